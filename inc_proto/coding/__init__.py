@@ -1,1 +1,1 @@
-"""Fields, operations, queues and the decoder."""
+"""Fields, operations, the sender's queues, and the decoders."""

@@ -43,6 +43,7 @@ class Transmission:
         return (self.mixed.x, self.mixed.y) if self.mixed else self.terms
 
     def at(self, number: int) -> "Transmission":
+        """Itself. Callers ask by number, since one object may also stand for a run of frames."""
         return self
 
     @property

@@ -18,6 +18,8 @@ _Matrix = NDArray[np.uint64]
 
 
 class Window:
+    """The sender's side: packets to sum, with coefficients drawn from a transmission number."""
+
     def __init__(self, packets: Sequence[bytes]) -> None:
         self._packets, self._size = packets, max(map(len, packets))
 

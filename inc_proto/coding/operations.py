@@ -1,6 +1,6 @@
 """The paper's five queues and seven operations, stated once as a table.
 
-The encoder, the scheduler's matrices, the linear program and the diagram in the docs all read it.
+The backlog, the planner, the linear program and the diagram in the docs all read it.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,1 +1,1 @@
-"""The live scheduler: which packets to admit, and what to send in each slot."""
+"""The live scheduler: which packets to admit, what to send in each slot, and how many repairs."""

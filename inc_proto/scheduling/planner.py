@@ -23,6 +23,7 @@ from inc_proto.scheduling.clique import find_clique
 from inc_proto.scheduling.pairing import choose_pairs
 
 _MIXING = (PREMIXING, REACTIVE_CODING)
+_PRECEDENCE = 1e9  # More than any pressure.
 _CLIQUE_LIFETIME = 8  # Slots for which a sum that was not chosen is offered again unchanged.
 
 
@@ -119,7 +120,7 @@ class Planner:
             if weights[first_input] and weights[last_input]:
                 if operation is REACTIVE_CODING and not self._backlog.mixed[activity.pair]:
                     continue
-                pressure = 1e9 if xor_first and operation is CLASSIC_XOR else 0.0
+                pressure = _PRECEDENCE if xor_first and operation is CLASSIC_XOR else 0.0
                 for queue, rate in drain:
                     pressure += rate * prices[queue]
                 if pressure > most:
@@ -170,6 +171,7 @@ class Planner:
         """
         if not self.fresh_price:
             return weights
+        # A copy, since `plan` still tells an empty queue by its weight.
         prices, count = list(weights), self._backlog.receivers
         if any(weights[:count]):
             for flow in self.flows:
@@ -222,11 +224,11 @@ class Planner:
         return _Activity(operation, pair, index, *inputs, drain)
 
     def _plan_repair(
-        self, quality: int, weights: Sequence[float], to_beat: float
+        self, quality: int, prices: Sequence[float], to_beat: float
     ) -> tuple[Transmission, int] | None:
         """Start a sum over many flows, if it has more pressure than the best other activity."""
         backlog = self._backlog
-        overheard = weights[backlog.receivers :]
+        overheard = prices[backlog.receivers :]
         if quality not in self._hears:
             self._hears[quality] = [
                 [mode.any_hears(1 << flow) / mode.airtime for flow in range(backlog.receivers)]

@@ -1,1 +1,1 @@
-"""Bytes on the wire: frames, keys and sealing."""
+"""Bytes on the wire: frames, keys, sealing, and the records of streams and file transfers."""

@@ -7,12 +7,12 @@ import struct
 from collections.abc import Sequence
 from functools import cache, partial
 from operator import itemgetter, lt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from inc_proto.coding.packets import SEQUENCE_MASK, packet_id
 from inc_proto.errors import ProtocolError
 from inc_proto.wire import frames
-from inc_proto.wire.frames import TAG_SIZE, Kind
+from inc_proto.wire.frames import TAG_SIZE, Kind, struct_code
 
 COEFFICIENT_WIDTH = {2: 0, 256: 1, 65536: 2, 257: 2}
 LOW_32 = 0xFFFFFFFF
@@ -36,13 +36,6 @@ class _Layout(NamedTuple):
     width: int
     ack_now: bool
     keep: bool
-
-
-def struct_code(field: Any) -> str:
-    """The `struct` code of a Construct integer, or of the elements of an array of them."""
-    while not hasattr(field, "fmtstr"):
-        field = field.subcon
-    return str(field.fmtstr[1:])
 
 
 @cache

@@ -22,8 +22,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from inc_proto.errors import ProtocolError
-from inc_proto.wire.data import struct_code
-from inc_proto.wire.frames import GCM_TAG_SIZE, rule
+from inc_proto.wire.frames import GCM_TAG_SIZE, rule, struct_code
 from inc_proto.wire.noise import rekey
 from inc_proto.wire.records import REKEY_EVERY
 from inc_proto.wire.sealing import GCM_NONCE_SIZE
@@ -119,11 +118,10 @@ class PacketSeal:
         if len(packet) >= PACKET_OVERHEAD and packet[0] in (MORE, END):
             kind, length = _HEADER.unpack_from(packet)
             header, sealed = packet[: _HEADER.size], packet[_HEADER.size :][: length + GCM_TAG_SIZE]
+            nonce = index.to_bytes(GCM_NONCE_SIZE)
             try:
-                nonce = index.to_bytes(GCM_NONCE_SIZE)
-                return parse_content(
-                    self._cipher(index).decrypt(nonce, sealed, header)
-                ), kind == END
+                plaintext = self._cipher(index).decrypt(nonce, sealed, header)
+                return parse_content(plaintext), kind == END
             except InvalidTag:
                 pass
         raise ProtocolError("a datagram was tampered with by a holder of the group key")

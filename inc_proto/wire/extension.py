@@ -11,8 +11,17 @@ from construct import GreedyBytes, GreedyRange, Int8ub, Int16ub, Int32ub, OneOf,
 
 from inc_proto.errors import ProtocolError
 from inc_proto.limits import MAX_ACK_EVERY, MAX_PARCEL_PACKETS, MAX_PARCELS_HELD
-from inc_proto.wire.data import LOW_32, struct_code
-from inc_proto.wire.frames import FLOW, NUMBER, REPORT, TAG_SIZE, Fields, parse_exactly, rule
+from inc_proto.wire.data import LOW_32
+from inc_proto.wire.frames import (
+    FLOW,
+    NUMBER,
+    REPORT,
+    TAG_SIZE,
+    Fields,
+    parse_among,
+    rule,
+    struct_code,
+)
 
 
 class Feature(IntFlag):
@@ -115,12 +124,8 @@ FRAMES: dict[int, tuple[Any, int]] = {
 
 def parse(frame: bytes) -> tuple[ExtendedKind, Fields]:
     """Check a whole frame's form, but not its tag."""
-    if not frame or frame[0] not in FRAMES:
-        raise ProtocolError("unknown version or frame type")
-    definition, tag_size = FRAMES[frame[0]]
-    if len(frame) <= tag_size:
-        raise ProtocolError("no room for a tag")
-    return ExtendedKind(frame[0]), parse_exactly(definition, frame[1 : len(frame) - tag_size])
+    fields = parse_among(FRAMES, frame)
+    return ExtendedKind(frame[0]), fields
 
 
 def build(kind: ExtendedKind, **fields: object) -> bytes:
@@ -159,12 +164,13 @@ class Shared(NamedTuple):
     number: int
     flows: int
     parcel: int
-    packets: int
+    packets: int  # SHARED's `count` and `index`, which as names would hide a tuple's methods.
     position: int
     payload: bytes
 
     def build(self) -> bytes:
-        return _SHARED_HEADER.pack(ExtendedKind.SHARED, self[0] & LOW_32, *self[1:5]) + self.payload
+        number, *fields, payload = self
+        return _SHARED_HEADER.pack(ExtendedKind.SHARED, number & LOW_32, *fields) + payload
 
 
 class Poll(NamedTuple):

@@ -3,6 +3,7 @@
 A definition covers what follows the first byte and precedes the tag.
 """
 
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import Any
 
@@ -268,6 +269,13 @@ NUMBER_PLACE: dict[int, slice] = {
 }
 
 
+def struct_code(field: Any) -> str:
+    """The `struct` code of a Construct integer, or of the elements of an array of them."""
+    while not hasattr(field, "fmtstr"):
+        field = field.subcon
+    return str(field.fmtstr[1:])
+
+
 def bitmap(value: int) -> bytes:
     """Bit k goes to byte k // 8 with the value 2 ** (k % 8). Trailing zero bytes are left out."""
     return value.to_bytes((value.bit_length() + 7) // 8, "little")
@@ -277,7 +285,7 @@ def bitmap_value(data: bytes) -> int:
     return int.from_bytes(data, "little")
 
 
-_WHOLE: dict[int, Any] = {}
+_WHOLE: dict[int, Any] = {}  # By the id of a definition, the same with no byte allowed after it.
 
 
 def parse_exactly(definition: Any, data: bytes) -> Fields:
@@ -295,14 +303,20 @@ def parse_exactly(definition: Any, data: bytes) -> Fields:
         raise ProtocolError(reason) from None
 
 
-def parse(frame: bytes) -> tuple[Kind, Fields]:
-    """Check a whole frame's form, but not its tag."""
-    if not frame or frame[0] not in FRAMES:
+def parse_among(kinds: Mapping[int, tuple[Any, int]], frame: bytes) -> Fields:
+    """The fields of a frame whose first byte must be in a table like FRAMES."""
+    if not frame or frame[0] not in kinds:
         raise ProtocolError("unknown version or frame type")
-    definition, tag_size = FRAMES[frame[0]]
+    definition, tag_size = kinds[frame[0]]
     if len(frame) <= tag_size:
         raise ProtocolError("no room for a tag")
-    return Kind(frame[0]), parse_exactly(definition, frame[1 : len(frame) - tag_size])
+    return parse_exactly(definition, frame[1 : len(frame) - tag_size])
+
+
+def parse(frame: bytes) -> tuple[Kind, Fields]:
+    """Check a whole frame's form, but not its tag."""
+    fields = parse_among(FRAMES, frame)
+    return Kind(frame[0]), fields
 
 
 def build(kind: Kind, **fields: object) -> bytes:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from inc_proto.errors import ProtocolError
 from inc_proto.wire import messages
-from inc_proto.wire.data import struct_code
-from inc_proto.wire.frames import parse_exactly
+from inc_proto.wire.frames import parse_exactly, struct_code
 from inc_proto.wire.messages import ItemKind
 
 MAX_PART_BYTES, MAX_PATH_BYTES = 255, 3072

@@ -11,8 +11,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from inc_proto.errors import ProtocolError
-from inc_proto.wire.data import struct_code
-from inc_proto.wire.frames import GCM_TAG_SIZE
+from inc_proto.wire.frames import GCM_TAG_SIZE, struct_code
 from inc_proto.wire.noise import rekey
 from inc_proto.wire.sealing import GCM_NONCE_SIZE
 

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 from inc_proto.errors import ProtocolError
 from inc_proto.limits import MAX_ACK_SPAN, MAX_PARCELS_HELD
-from inc_proto.wire.data import struct_code
 from inc_proto.wire.extension import HELD_PARCEL
-from inc_proto.wire.frames import REPORT, Outcome, bitmap, bitmap_value
+from inc_proto.wire.frames import REPORT, Outcome, bitmap, bitmap_value, struct_code
 
-_FIXED = REPORT.subcons[:7]
+_FIXED = REPORT.subcons[:7]  # From `outcome` to `span`.
 _HEADER = struct.Struct(">" + "".join(map(struct_code, _FIXED)) + "H")  # Then the bitmap's length.
 _HELD = struct.Struct(">" + "".join(map(struct_code, HELD_PARCEL.subcons)))
 

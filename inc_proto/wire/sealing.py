@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from inc_proto.coding.packets import nearest
 from inc_proto.errors import ProtocolError
 from inc_proto.wire import frames
-from inc_proto.wire.data import LOW_32, struct_code
-from inc_proto.wire.frames import TAG_SIZE, Fields, Kind
+from inc_proto.wire.data import LOW_32
+from inc_proto.wire.frames import TAG_SIZE, Fields, Kind, struct_code
 
 GCM_NONCE_SIZE = 12
 _TRUNCATED = itemgetter(slice(TAG_SIZE))
@@ -33,9 +33,8 @@ class FrameSeal:
         return hmac.compare_digest(tag[:TAG_SIZE], frame[-TAG_SIZE:])
 
     def seal_run(self, bodies: Sequence[bytes], first_number: int) -> list[bytes]:
-        return list(
-            map(add, bodies, self._tags(bodies, range(first_number, first_number + len(bodies))))
-        )
+        numbers = range(first_number, first_number + len(bodies))
+        return list(map(add, bodies, self._tags(bodies, numbers)))
 
     def verify_run(self, run: Sequence[bytes], numbers: Iterable[int]) -> bool:
         """Whether all of these frames are authentic."""
