@@ -17,8 +17,9 @@ from inc_proto.conformance.lines import (
     excerpt,
     integers,
 )
+from inc_proto.conformance.mismatch import MismatchError, require
 from inc_proto.conformance.program import ProgramError
-from inc_proto.conformance.uplink import MismatchError, UplinkCheck, require
+from inc_proto.conformance.uplink import UplinkCheck
 
 MAX_BREAKDOWNS = 3  # In a row. Each may cost a whole timeout.
 

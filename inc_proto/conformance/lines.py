@@ -37,6 +37,10 @@ def byte_strings(text: str) -> list[bytes]:
     return [bytes.fromhex(entry) for entry in split_list(text)]
 
 
+def named_bytes(values: Values, *names: str) -> list[bytes]:
+    return [bytes.fromhex(values[name]) for name in names]
+
+
 def format_line(number: int | str, word: str, values: Values, remark: str = "") -> bytes:
     pairs = (f"{name}={value}" for name, value in values.items())
     line = " ".join((str(number), word, *pairs, *remark.split()))

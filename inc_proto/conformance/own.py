@@ -36,7 +36,7 @@ class OwnImplementation:
             "build": own_layouts.build_frame,
             "parse-report": partial(_parse, REPORT),
             "build-report": partial(_build, REPORT),
-            "parse-item": self._parse_item,
+            "parse-item": _parse_item,
             "build-item": partial(_build, ITEM),
             "parse-resume": partial(_parse, RESUME),
             "build-resume": partial(_build, RESUME),
@@ -69,10 +69,6 @@ class OwnImplementation:
             return Answer(REFUSED, remark=excerpt(str(error), 200))
         except Exception as error:  # A crash fails its case: it must never pass as a refusal.
             return Answer(ERROR, remark=excerpt(f"{type(error).__name__}: {error}", 200))
-
-    def _parse_item(self, values: Values) -> Values:
-        decode_item(bytes.fromhex(values["bytes"]))
-        return _parse(ITEM, values)
 
     def _start(self, values: Values) -> Values:
         name, key = own_sealing.named_key(values)
@@ -107,6 +103,11 @@ def _read_all(machine: ReceiverMachine) -> bytes:
 
 def _parse(definition: Any, values: Values) -> Values:
     return as_text(parse_exactly(definition, bytes.fromhex(values["bytes"])))
+
+
+def _parse_item(values: Values) -> Values:
+    decode_item(bytes.fromhex(values["bytes"]))  # It refuses more than the definition does.
+    return _parse(ITEM, values)
 
 
 def _build(definition: Any, values: Values) -> Values:

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 from inc_proto.coding.coefficients import coefficients, selection
 from inc_proto.coding.linear import Window
-from inc_proto.conformance.lines import Values, byte_strings, split_list
+from inc_proto.conformance.lines import Values, byte_strings, named_bytes, split_list
 from inc_proto.conformance.own_layouts import as_text
 from inc_proto.errors import ProtocolError
 from inc_proto.protocol.receiving.parcels import ParcelStore
@@ -33,8 +33,8 @@ def _entries(text: str) -> list[tuple[list[int], bytes]]:
 
 
 def _party(values: Values) -> tuple[Key, str, bytes, bytes, bytes]:
-    name, secret, session, nonce, entropy = (
-        bytes.fromhex(values[field]) for field in ("name", "secret", "session", "nonce", "entropy")
+    name, secret, session, nonce, entropy = named_bytes(
+        values, "name", "secret", "session", "nonce", "entropy"
     )
     return Key(bytes(32), {name.decode(): secret}), name.decode(), session, nonce, entropy
 
@@ -155,7 +155,7 @@ def parse_ticket(values: Values) -> dict[str, object]:
 
 @_verb
 def seal_parcel(values: Values) -> dict[str, object]:
-    key, content = bytes.fromhex(values["key"]), bytes.fromhex(values["content"])
+    key, content = named_bytes(values, "key", "content")
     sealed, ticket = tickets.seal_parcel(int(values["parcel"]), key, content)
     return {"bytes": sealed, "ticket": ticket}
 
@@ -173,9 +173,9 @@ def seal_datagrams(values: Values) -> dict[str, object]:
         for (lane, after, first, last), data in _entries(values["pieces"])
     ]
     clock, spare, total = (int(values[field]) for field in ("clock", "spare", "total"))
-    content, last = datagrams.Content(clock, spare, total, pieces), int(values["type"])
+    content, kind = datagrams.Content(clock, spare, total, pieces), int(values["type"])
     seal = datagrams.PacketSeal(bytes.fromhex(values["key"]))
-    return {"bytes": seal.seal(int(values["index"]), content, last == datagrams.END)}
+    return {"bytes": seal.seal(int(values["index"]), content, kind == datagrams.END)}
 
 
 @_verb

@@ -1,6 +1,6 @@
 """Our keys, tags and records, as answers to requests."""
 
-from inc_proto.conformance.lines import Values, byte_strings, split_list
+from inc_proto.conformance.lines import Values, byte_strings, named_bytes, split_list
 from inc_proto.conformance.own_layouts import as_text
 from inc_proto.errors import ProtocolError
 from inc_proto.wire import sealing
@@ -9,13 +9,13 @@ from inc_proto.wire.records import END, RecordReader, RecordWriter
 
 
 def named_key(values: Values) -> tuple[str, Key]:
-    name, group, secret = _bytes(values, "name", "group", "secret")
+    name, group, secret = named_bytes(values, "name", "group", "secret")
     return name.decode(), Key(group, {name.decode(): secret})
 
 
 def derive_keys(values: Values) -> Values:
     name, key = named_key(values)
-    session, nonce = _bytes(values, "session", "nonce")
+    session, nonce = named_bytes(values, "session", "nonce")
     token, join = join_keys(key, name, session)
     stream, ack = flow_keys(key, name, session, nonce, int(values["epoch"]))
     derived = {"token": token, "join_key": join, "stream_key": stream, "ack_key": ack}
@@ -23,35 +23,35 @@ def derive_keys(values: Values) -> Values:
 
 
 def seal_frame(values: Values) -> Values:
-    key, body = _bytes(values, "key", "bytes")
+    key, body = named_bytes(values, "key", "bytes")
     return {"bytes": sealing.FrameSeal(key).seal_run([body], int(values["number"]))[0].hex()}
 
 
 def verify_frame(values: Values) -> Values:
-    key, frame = _bytes(values, "key", "bytes")
+    key, frame = named_bytes(values, "key", "bytes")
     if not sealing.FrameSeal(key).verify(frame, int(values["number"])):
         raise ProtocolError("a wrong tag")
     return {}
 
 
 def seal_join(values: Values) -> Values:
-    return {"bytes": sealing.seal_join(*_bytes(values, "key", "bytes")).hex()}
+    return {"bytes": sealing.seal_join(*named_bytes(values, "key", "bytes")).hex()}
 
 
 def verify_join(values: Values) -> Values:
-    if not sealing.verify_join(*_bytes(values, "key", "bytes")):
+    if not sealing.verify_join(*named_bytes(values, "key", "bytes")):
         raise ProtocolError("a wrong tag")
     return {}
 
 
 def seal_ack(values: Values) -> Values:
-    key, report = _bytes(values, "key", "report")
+    key, report = named_bytes(values, "key", "report")
     ack = sealing.AckSeal(key).seal(int(values["flow"]), int(values["number"]), report)
     return {"bytes": ack.hex()}
 
 
 def open_ack(values: Values) -> Values:
-    key, frame = _bytes(values, "key", "bytes")
+    key, frame = named_bytes(values, "key", "bytes")
     number, report = sealing.AckSeal(key).open(frame, int(values["last"]))
     return as_text({"number": number, **report})
 
@@ -70,7 +70,3 @@ def open_records(values: Values) -> Values:
         piece for packet in byte_strings(values["packets"]) for piece in reader.feed([packet])
     ]
     return as_text({"stream": b"".join(pieces), "ended": reader.ended})
-
-
-def _bytes(values: Values, *names: str) -> list[bytes]:
-    return [bytes.fromhex(values[name]) for name in names]

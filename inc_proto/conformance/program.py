@@ -1,15 +1,13 @@
-"""Another implementation as a child process, trusted neither to answer nor to stop."""
+"""Put requests to another implementation over the line protocol. It is not trusted to answer."""
 
 import contextlib
-import os
-import signal
 import subprocess
-import sys
 import threading
 from collections.abc import Sequence
 from queue import Empty, SimpleQueue
 from typing import IO
 
+from inc_proto.conformance.child import GRACE, Child
 from inc_proto.conformance.lines import (
     MAX_LINE,
     Answer,
@@ -18,10 +16,6 @@ from inc_proto.conformance.lines import (
     format_line,
     parse_answer,
 )
-from inc_proto.errors import InputError
-
-_GRACE = 2.0  # Seconds for a program to exit by itself.
-_LAST_WORDS = 200  # Bytes kept of its standard error.
 
 
 class ProgramError(Exception):
@@ -56,51 +50,10 @@ class Program:
         said = child.said
         raise ProgramError(f"the program {fault}" + (f"; it said: {said}" if said else ""))
 
-    def close(self, grace: float = _GRACE) -> None:
+    def close(self, grace: float = GRACE) -> None:
         if self._child:
             self._child.stop(grace)
             self._child = None
-
-
-class Child:
-    """Threads own the pipes, since any read, write or close of one may block for ever."""
-
-    def __init__(self, command: Sequence[str], stdio: int) -> None:
-        try:
-            self.process = process = subprocess.Popen(
-                command, stdin=stdio, stdout=stdio, stderr=subprocess.PIPE, start_new_session=True
-            )
-        except OSError as error:
-            raise InputError(f"cannot run {command[0]!r}: {error.strerror}") from None
-        self._last_words = b""
-        self._stopped = False
-        self._listener = threading.Thread(target=self._listen, args=(process.stderr,), daemon=True)
-        self._listener.start()
-
-    @property
-    def said(self) -> str:
-        """The end of its standard error, in one line."""
-        return " ".join(self._last_words.decode(errors="replace").split())
-
-    def stop(self, grace: float) -> None:
-        if self._stopped:
-            return
-        self._stopped = True
-        try:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self.process.wait(grace)
-        finally:
-            if sys.platform != "win32":
-                with contextlib.suppress(OSError):  # A wrapper script may have left children.
-                    os.killpg(self.process.pid, signal.SIGKILL)
-            self.process.kill()
-            self.process.wait()
-        self._listener.join(_GRACE)
-
-    def _listen(self, stderr: IO[bytes]) -> None:
-        with stderr:
-            while chunk := os.read(stderr.fileno(), 65536):
-                self._last_words = (self._last_words + chunk)[-_LAST_WORDS:]
 
 
 class _Talker(Child):
@@ -120,7 +73,7 @@ class _Talker(Child):
 
     def how_it_ended(self) -> str:
         try:
-            status = self.process.wait(_GRACE)
+            status = self.process.wait(GRACE)
         except subprocess.TimeoutExpired:
             return "closed its input or output"
         return f"died of signal {-status}" if status < 0 else f"exited with status {status}"

@@ -11,20 +11,12 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from inc_proto.conformance.lines import split_list
+from inc_proto.conformance.mismatch import MismatchError, require
 
 _JOIN = struct.Struct(">BBQ16sHB12s")
 _ACK = struct.Struct(">BBI")
 _REPORT = struct.Struct(">BIHHIHHH")
 _WRAP = 1 << 32
-
-
-class MismatchError(Exception):
-    """An answer is not what the vector requires."""
-
-
-def require(condition: object, fault: str) -> None:
-    if not condition:
-        raise MismatchError(fault)
 
 
 class UplinkCheck:

@@ -7,6 +7,7 @@ from random import Random
 
 from inc_proto.coding.linear import Window
 from inc_proto.coding.packets import LiveRange, flow_of, nearest, packet_id
+from inc_proto.conformance.mismatch import require
 from inc_proto.conformance.programs.extended import JOIN_SIZE
 from inc_proto.conformance.programs.played_receiver import PlayedReceiver, Stream
 from inc_proto.conformance.programs.stage import (
@@ -16,7 +17,6 @@ from inc_proto.conformance.programs.stage import (
     Stage,
     placeholders,
 )
-from inc_proto.conformance.uplink import require
 from inc_proto.wire import frames
 from inc_proto.wire.agreement import is_marked
 from inc_proto.wire.data import COEFFICIENT_WIDTH, Data, packing_overhead, parse_data

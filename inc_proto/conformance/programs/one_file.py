@@ -4,7 +4,7 @@ import struct
 from hashlib import sha256
 from io import BytesIO
 
-from inc_proto.conformance.uplink import require
+from inc_proto.conformance.mismatch import require
 
 NOTHING_TO_RESUME = bytes(4 + 32 + 8 + 32)
 _MAGIC, _END = b"INCF\x01", bytes(2)

@@ -6,9 +6,9 @@ from random import Random
 
 from inc_proto.coding.fields import field_of_order
 from inc_proto.coding.packets import SEQUENCE_BITS, LiveRange, flow_of, nearest, packet_id
+from inc_proto.conformance.mismatch import MismatchError, require
 from inc_proto.conformance.programs import extended, one_file
 from inc_proto.conformance.programs.stage import NotOfferedError
-from inc_proto.conformance.uplink import MismatchError, require
 from inc_proto.errors import ProtocolError
 from inc_proto.protocol.receiving.repair import RepairDecoder
 from inc_proto.wire import frames

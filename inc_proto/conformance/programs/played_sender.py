@@ -9,9 +9,9 @@ from typing import NamedTuple
 from inc_proto.coding.fields import field_of_order
 from inc_proto.coding.linear import Window
 from inc_proto.coding.packets import nearest, packet_id
+from inc_proto.conformance.mismatch import MismatchError, require
 from inc_proto.conformance.programs import extended
 from inc_proto.conformance.programs.stage import Address, NotOfferedError, Stage
-from inc_proto.conformance.uplink import MismatchError, require
 from inc_proto.wire import frames
 from inc_proto.wire.agreement import ACK_EVERY, SESSION_MARK
 from inc_proto.wire.data import COEFFICIENT_WIDTH, LOW_32, build_data

@@ -7,6 +7,7 @@ from functools import partial
 from random import Random
 
 from inc_proto.coding.packets import ALL_EARLIER, packet_id
+from inc_proto.conformance.mismatch import require
 from inc_proto.conformance.programs import one_file
 from inc_proto.conformance.programs.extended import KEY_SIZE, UNKNOWN_FEATURE, with_last_bit_flipped
 from inc_proto.conformance.programs.played_sender import (
@@ -19,8 +20,8 @@ from inc_proto.conformance.programs.played_sender import (
     Terms,
 )
 from inc_proto.conformance.programs.stage import Address, NotOfferedError, Stage
-from inc_proto.conformance.uplink import require
 from inc_proto.limits import FIELD_ORDERS, MAX_JUMP, MAX_TERMS, QUIET
+from inc_proto.wire.data import LOW_32
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.frames import Outcome
 from inc_proto.wire.records import REKEY_EVERY
@@ -169,7 +170,7 @@ def handshake(stage: Stage) -> None:
     sender.send_refusable(sender.seal(sender.welcome(bytes(16))), "a WELCOME with another nonce")
     sender.begin()
     sender.deliver(sender.hello())
-    sender.deliver(sender.close(~(1 << FLOW) & 0xFFFFFFFF))
+    sender.deliver(sender.close(~(1 << FLOW) & LOW_32))
     _offer_and_write(sender)
     _finish(sender)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from inc_proto.conformance.judge import Result, Verdict
+from inc_proto.conformance.mismatch import MismatchError
 from inc_proto.conformance.programs import receiver_cases, sender_cases
 from inc_proto.conformance.programs.stage import NotOfferedError, Stage, placeholders
-from inc_proto.conformance.uplink import MismatchError
 from inc_proto.errors import InputError, ProtocolError
 
 _CASES = {"sender": sender_cases.CASES, "receiver": receiver_cases.CASES}

@@ -4,11 +4,11 @@ import secrets
 from collections.abc import Callable
 from functools import partial
 
+from inc_proto.conformance.mismatch import require
 from inc_proto.conformance.programs.audience import Audience
 from inc_proto.conformance.programs.extended import KEY_SIZE, with_last_bit_flipped
 from inc_proto.conformance.programs.played_receiver import PlayedReceiver, Stream
 from inc_proto.conformance.programs.stage import NotOfferedError, Stage
-from inc_proto.conformance.uplink import require
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.frames import Outcome
 

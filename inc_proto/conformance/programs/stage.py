@@ -11,8 +11,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from inc_proto.conformance.program import Child
-from inc_proto.conformance.uplink import MismatchError
+from inc_proto.conformance.child import Child
+from inc_proto.conformance.mismatch import MismatchError
 from inc_proto.wire.keys import Key
 
 NAMES = ("a", "b", "c")
@@ -77,8 +77,8 @@ class Stage(ExitStack):
     def last_words(self) -> str:
         return self._child.said if self._child else ""
 
-    def listen(self, wait: float = _TICK) -> tuple[bytes, Address] | None:
-        if select.select([self.socket], [], [], wait)[0]:
+    def listen(self) -> tuple[bytes, Address] | None:
+        if select.select([self.socket], [], [], _TICK)[0]:
             with suppress(ConnectionError):  # How Windows reports a port that is not yet open.
                 return self.socket.recvfrom(65536)
         return None
