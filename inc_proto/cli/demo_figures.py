@@ -10,7 +10,7 @@ from inc_proto.cli.progress import amount
 from inc_proto.cli.research import channel_title
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.theory.capacity import bound_is_tight, sum_rates
-from inc_proto.theory.common import common_bound, resending_rate
+from inc_proto.theory.shared_content import common_bound, resending_rate
 
 _FEW_PACKETS = 500  # For each receiver.
 

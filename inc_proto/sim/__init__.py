@@ -1,1 +1,1 @@
-"""Experiments: simulation, sweeps and plots."""
+"""Experiments: simulation, sweeps and plots, and the real protocol on virtual time."""

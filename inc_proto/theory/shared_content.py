@@ -4,20 +4,15 @@ from random import Random
 
 from inc_proto.channel.model import Channel
 from inc_proto.channel.sampling import Slots
+from inc_proto.theory.outer_bound import mean_delivery
 
 _SLOTS = 100_000  # That resending is tried on. Its rate is then good to about 0.5%.
 
 
 def common_bound(channel: Channel, *, announced: bool = True) -> float:
     """What the worst receiver could hear. With one mode in each state, a linear code reaches it."""
-    known = channel if announced else channel.first_modes()
-    return min(
-        sum(
-            share * max(mode.any_hears(1 << receiver) / mode.airtime for mode in state)
-            for share, state in zip(known.frequencies, known.states, strict=True)
-        )
-        for receiver in range(channel.receivers)
-    )
+    delivery = mean_delivery(channel if announced else channel.first_modes())
+    return min(delivery(1 << receiver) for receiver in range(channel.receivers))
 
 
 def resending_rate(channel: Channel) -> float:

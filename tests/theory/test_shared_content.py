@@ -1,7 +1,7 @@
 import pytest
 
 from inc_proto import load_channel
-from inc_proto.theory.common import common_bound, resending_rate
+from inc_proto.theory.shared_content import common_bound, resending_rate
 
 
 @pytest.mark.parametrize("receivers", [1, 8, 32])
