@@ -2,12 +2,10 @@
 
 import asyncio
 import os
-import sys
 import tempfile
-from asyncio.subprocess import DEVNULL, PIPE
 from pathlib import Path
 
-from inc_proto import Key, Receiver, Sender, receive_files, send_files
+from inc_proto import Key, Link, Receiver, Sender, receive_files, send_files
 
 
 async def main(folder):
@@ -19,25 +17,15 @@ async def main(folder):
     async with (
         Receiver("alice", "127.0.0.1:0", key=key.for_receiver("alice")) as alice,
         Receiver("bob", "127.0.0.1:0", key=key.for_receiver("bob")) as bob,
-    ):
         # On a real network there is no link: all three would name one multicast group.
-        link = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-m", "inc_proto", "link", "--listen=127.0.0.1:0"),
-            *(f"alice={alice.address}", f"bob={bob.address}", "--channel=loss:0.3"),
-            stdout=DEVNULL,
-            stderr=PIPE,
+        Link({"alice": alice.address, "bob": bob.address}, channel="loss:0.3") as link,
+        Sender(paths, link.address, key=key) as sender,
+    ):
+        await asyncio.gather(
+            send_files(sender, paths),
+            receive_files(alice, folder / "alice"),
+            receive_files(bob, folder / "bob"),
         )
-        try:
-            address = (await link.stderr.readline()).split()[-1].decode()
-            async with Sender(paths, address, key=key) as sender:
-                await asyncio.gather(
-                    send_files(sender, paths),
-                    receive_files(alice, folder / "alice"),
-                    receive_files(bob, folder / "bob"),
-                )
-        finally:
-            link.terminate()
-            await link.wait()
 
     for name, path in paths.items():
         exact = (folder / name / path.name).read_bytes() == path.read_bytes()

@@ -17,7 +17,7 @@ REPAIR = 0x21
 
 @contextlib.asynccontextmanager
 async def far_receiver(folder):
-    """Behind a lossy link with a round trip of 120 ms: the link, its frames, and the output."""
+    """Behind a lossy link with a round trip of 300 ms: the link, its frames, and the output."""
     generate_keys(["a"], folder)
     with started(*EXTENDED_RECEIVER, "a", "127.0.0.1:0", folder / "out", folder / "a.key") as child:
         addresses, sent = [("a", address_of(child))], []
