@@ -1,11 +1,14 @@
 import asyncio
+import socket
 from random import Random
 
 import pytest
 
 from inc_proto import InputError, Link, Receiver, Sender, load_channel
+from inc_proto.wire import frames
+from inc_proto.wire.frames import Kind
+from tests.commands import ANY_PORT
 
-ANY_PORT = "127.0.0.1:0"
 DATA = {name: Random(name).randbytes(500_000) for name in ("alice", "bob")}
 
 
@@ -58,3 +61,25 @@ def test_quantities_may_be_written_as_on_the_command_line():
 def test_bad_arguments_are_named(receivers, options, cause):
     with pytest.raises(InputError, match=cause):
         Link(receivers, ANY_PORT, **options)
+
+
+@pytest.mark.usefixtures("transport")
+async def test_a_reply_of_the_largest_size_does_not_stop_the_link():
+    def receive(sock):
+        return asyncio.wait_for(asyncio.get_running_loop().sock_recv(sock, 1 << 16), 10)
+
+    close = frames.build(Kind.CLOSE, number=7, flows=1) + bytes(12)
+    reply = bytes([Kind.ACK]).ljust(65507, b"\0")
+    with (
+        socket.socket(type=socket.SOCK_DGRAM) as sender,
+        socket.socket(type=socket.SOCK_DGRAM) as receiver,
+    ):
+        for sock in (sender, receiver):
+            sock.bind(("127.0.0.1", 0))
+            sock.setblocking(False)
+        async with Link({"a": receiver.getsockname()}) as link:
+            address = "127.0.0.1", int(link.address.rpartition(":")[2])
+            sender.sendto(close, address)
+            assert await receive(receiver) == close
+            receiver.sendto(reply, address)
+            assert await receive(sender) == reply

@@ -18,10 +18,12 @@ _UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMP = 103, 104, 29  # From Linux's headers.
 _SEGMENTED, _TIMESTAMPED = (socket.IPPROTO_UDP, _UDP_GRO), (socket.SOL_SOCKET, _SO_TIMESTAMP)
 _TIMEVAL = struct.Struct("@ll")
 _CONTROL_SPACE = socket.CMSG_SPACE(_TIMEVAL.size) + socket.CMSG_SPACE(4)
-_MAX_SEGMENTS, _MAX_BYTES = 64, 65000
+_MAX_SEGMENTS, _MAX_BYTES = 64, 65000  # Of one batch. A larger datagram goes alone.
 _DATAGRAMS_PER_WAKE = 384  # Then timers and tasks get their turn.
+# Once datagrams have come closer than _HURRY seconds for so many wake-ups in a row, the socket is
+# read only every _REST seconds. A longer rest saves CPU time, and adds to the delay.
 _HURRY, _HURRIED_WAKES, _REST = 0.0005, 16, 0.002
-_NO_BUFFERS_TRIES = 50
+_NO_BUFFERS_TRIES = 50  # Then a batch that the kernel has no room for counts as lost.
 
 
 class BatchedTransport:
@@ -56,7 +58,7 @@ class BatchedTransport:
         was_blocked = self.blocked
         for size, equal in groupby(datagrams, len):
             run = list(equal)
-            step = min(_MAX_SEGMENTS, _MAX_BYTES // size) if self._segmenting else 1
+            step = min(_MAX_SEGMENTS, _MAX_BYTES // size or 1) if self._segmenting else 1
             self._unsent += ((run[at : at + step], destination) for at in range(0, len(run), step))
         if not was_blocked:
             self._flush()
