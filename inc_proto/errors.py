@@ -53,7 +53,8 @@ class DeliveryError(TransferError):
         names_by_reason: dict[str, list[str]] = {}
         for name, error in self.failures.items():
             reason = str(error)
-            rest = reason[len(name) :] if reason.startswith(f"{name} ") else f": {reason}"
+            is_named = reason.startswith((f"{name} ", f"{name}: "))
+            rest = reason[len(name) :] if is_named else f": {reason}"
             names_by_reason.setdefault(rest, []).append(name)
         return "; ".join(", ".join(names) + reason for reason, names in names_by_reason.items())
 

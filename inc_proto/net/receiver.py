@@ -146,6 +146,7 @@ class Receiver:
 
     async def first_key_fits(self) -> bool:
         """Wait until a sender has been accepted, or one is calling that uses another key."""
+        self._check_entered()
 
         def heard() -> bool:
             statistics = self.statistics()

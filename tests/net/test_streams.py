@@ -85,6 +85,7 @@ async def test_misuse_is_refused_and_leaves_the_stream_whole():
         sender.open("a"),
         inc_proto.send_files(sender, {"a": __file__}),
         receiver.accept(),
+        receiver.first_key_fits(),
     ):
         with pytest.raises(InputError, match="async with"):
             await call
@@ -165,6 +166,12 @@ async def test_errors_from_the_kernel_lose_nothing(monkeypatch, code):
     async with streams() as (outgoing, incoming):
         await carry(outgoing, incoming, DATA)
     assert next(calls) > 10
+
+
+def test_a_delivery_error_names_each_receiver_once():
+    reasons = {"a": "a timed out", "b": "b timed out", "c": "c: its MTU is low", "d": "no room"}
+    error = DeliveryError({name: inc_proto.TransferError(text) for name, text in reasons.items()})
+    assert str(error) == "a, b timed out; c: its MTU is low; d: no room"
 
 
 def test_every_public_name_loads():
