@@ -95,6 +95,8 @@ class Hub:
             except (TransferError, InputError) as error:
                 if str(error) != complaint:
                     log.warning("%s", complaint := str(error))
+                if isinstance(error, InputError):  # Our last flow may have outlived its way back.
+                    self._sender.abort(spoke.name)
                 await asyncio.sleep(0 if isinstance(error, PeerTimeoutError) else _REFUSED_RETRY)
                 continue
             complaint = ""

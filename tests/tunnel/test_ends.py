@@ -114,6 +114,15 @@ async def test_bad_packets_from_a_spoke_are_counted_and_dropped(address, caplog)
     assert caplog.text.count("is not among its addresses") == 1
 
 
+@pytest.mark.usefixtures("virtual_time")
+async def test_a_spoke_that_ends_only_its_way_back_is_called_again(address):
+    packet = ip_packet(ALICE, HUB)
+    async with a_hub(address) as hub, Receiver("alice", address) as receiver:
+        await (await receiver.accept_datagrams()).way_back().close()
+        (await asyncio.wait_for(receiver.accept_datagrams(), 10)).way_back().send(packet)
+        assert await hub.receive() == packet
+
+
 async def test_a_spoke_drops_malformed_packets_from_its_hub(address):
     async with a_spoke(address) as alice, Sender(["alice"], address) as sender:
         out = await sender.open_datagrams("alice")
