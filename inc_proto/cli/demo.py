@@ -100,7 +100,9 @@ def run(args: argparse.Namespace) -> int:
 def _settle_options(args: argparse.Namespace, receivers: int) -> None:
     if args.live:
         if args.files or args.size is not None or args.same or args.out or args.overwrite:
-            raise InputError("--live sends no files: leave out FILE, --size, --same and --out")
+            raise InputError(
+                "--live sends no files: leave out FILE, --size, --same, --out and --overwrite"
+            )
         for name, default in demo_live.DEFAULTS.items():
             if getattr(args, name) is None:
                 setattr(args, name, default)

@@ -37,7 +37,8 @@ class _Parser(argparse.ArgumentParser):
 def _run_command(name: str, arguments: Sequence[str]) -> int:
     # Only this one is imported: importing every command would slow the start of each.
     module = importlib.import_module(f"inc_proto.cli.{name}")
-    parser = _Parser(prog=f"inc-proto {name}", description=f"{COMMANDS[name].capitalize()}.")
+    summary = COMMANDS[name]
+    parser = _Parser(prog=f"inc-proto {name}", description=f"{summary[0].upper()}{summary[1:]}.")
     module.add_arguments(parser)
     # Options may stand between NAME=PATH pairs; but that way of parsing loses a `--`,
     # and knows no subcommands.

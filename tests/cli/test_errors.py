@@ -75,6 +75,13 @@ def test_bad_input(arguments, words, capsys):
     assert out == ""
 
 
+@pytest.mark.parametrize(("command", "words"), [("tunnel", "Carry IP "), ("conformance", "UDP.")])
+def test_help_keeps_the_capitals_of_a_summary(command, words, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert words in capsys.readouterr().out
+
+
 @pytest.fixture
 def taken():
     with socket.socket(type=socket.SOCK_DGRAM) as sock:

@@ -175,6 +175,7 @@ def test_a_feed_and_a_folder_that_meet_are_named(start, make, program, tmp_path)
         ("receive a --out udp://127.0.0.1:0", "1 to 65535"),
         ("receive a --out udp://127.0.0.1:9", "where the receiver listens"),
         ("demo --live --same", "sends no files"),
+        ("demo --live --overwrite", "--overwrite"),
         ("demo --latency 1s", "is for --live"),
         ("demo --live --seconds 0", "at least 10"),
         ("demo --live --per-second nan", "--per-second"),
