@@ -15,7 +15,7 @@ class ReceivedFeed:
         self.notices = Notices()
         self._receiver, self._outlet = receiver, outlet
         self._flow: DatagramReceiver | None = None
-        self._counts = ReceivedDatagrams()  # But for the open flow's late and dropped ones.
+        self._counts = ReceivedDatagrams()  # All but the open flow's late and dropped ones.
 
     @property
     def counts(self) -> ReceivedDatagrams:

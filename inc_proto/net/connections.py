@@ -17,7 +17,7 @@ class ConnectionLostError(TransferError, ConnectionResetError):
 
 
 class StreamTransport(asyncio.Transport):
-    """At a receiver, `incoming` is the forward stream, whose confirmation ends both directions."""
+    """At a receiver it reads the forward stream, whose confirmation ends both directions."""
 
     def __init__(
         self, stream: SendStream | ReceiveStream, peer: str, abort: Callable[[], None]

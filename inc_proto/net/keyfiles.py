@@ -30,6 +30,7 @@ class KeyChange(NamedTuple):
 
 def generate_keys(names: Iterable[str], folder: str | os.PathLike[str]) -> list[Path]:
     """Write `sender.key`, and `NAME.key` for each receiver. No existing file is replaced."""
+    # Release 0.1 takes a string as names of one letter each.
     key = Key.generate(as_names(list(names) if isinstance(names, str) else names))
     keys = {_SENDER: key} | _receivers_keys(key, key.receivers)
     with _all_or_none(folder) as written:

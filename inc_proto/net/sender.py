@@ -1,17 +1,13 @@
-"""The sending half of the public API: one ordered byte stream for each receiver."""
+"""The sending half of the public API: a stream for each receiver, and content that they share."""
 
 import asyncio
+import secrets
 import socket
 from collections.abc import Iterable
 from typing import Self
 
-from inc_proto.errors import (
-    DeliveryError,
-    IncProtoError,
-    InputError,
-    TransferError,
-)
-from inc_proto.limits import DEFAULT_MTU
+from inc_proto.errors import DeliveryError, IncProtoError, InputError, TransferError
+from inc_proto.limits import DEFAULT_MTU, MAX_PARCELS_OUT
 from inc_proto.net.address import AddressLike, Endpoint
 from inc_proto.net.arguments import as_integer, as_latency, as_names, as_rate, as_timeout
 from inc_proto.net.connections import Connection, StreamTransport
@@ -19,18 +15,18 @@ from inc_proto.net.datagrams import DatagramSender
 from inc_proto.net.following import follow_network, open_when_possible
 from inc_proto.net.keyfiles import KeyLike, key_for
 from inc_proto.net.sessions import Sessions
-from inc_proto.net.sharing import Sharing
 from inc_proto.net.sockets import destination_of, open_sender, route_mtu
 from inc_proto.net.streams import Ending, SendStream
 from inc_proto.protocol.sending.peer import Peer
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT, IPV4_HEADERS, IPV6_HEADERS, SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.wire.extension import Feature
+from inc_proto.wire.tickets import KEY_SIZE, read_ticket, seal_parcel
 
 _LEAVE_TAKING = 2.0  # Seconds that leaving waits for receivers to hear of it.
 
 
-class Sender(Sharing):
+class Sender:
     """Use it with `async with`. Leaving the block closes the streams, or on an error aborts them.
 
     `to` is a link, a multicast group, a broadcast address or one receiver, as HOST:PORT.
@@ -173,6 +169,35 @@ class Sender(Sharing):
         stream = await self._open_with(name, Feature.DATAGRAMS, "datagrams")
         return DatagramSender(stream, latency, fair)
 
+    @property
+    def parcel_size(self) -> int:
+        """The most bytes that `share` takes at once."""
+        return self._running().machine.parcels.most_bytes
+
+    def uncollected_parcels(self, name: str) -> int:
+        self.check_serves(name)
+        machine = self._running().machine
+        return machine.parcels.uncollected(machine.peers[name].flow)
+
+    def share(self, content: bytes, names: Iterable[str]) -> bytes:
+        """Broadcast content once for these receivers. Each collects it with the ticket."""
+        flows = [flow for name in names if (flow := self._sharing_flow(name)) is not None]
+        parcels = self._running().machine.parcels
+        if not 1 <= len(content) <= parcels.most_bytes:
+            raise InputError(f"a parcel holds 1 to {parcels.most_bytes} bytes, not {len(content)}")
+        if not all(map(parcels.has_room, flows)):
+            raise InputError(f"a receiver has {MAX_PARCELS_OUT} parcels to collect already")
+        sealed, ticket = seal_parcel(parcels.next_id, secrets.token_bytes(KEY_SIZE), content)
+        parcels.add(sealed, flows)
+        self._running().driver.wake()
+        return ticket
+
+    def share_again(self, ticket: bytes, name: str) -> bool:
+        """Add a receiver to a parcel. False if that is off the air, or the receiver has no room."""
+        flow, sessions = self._sharing_flow(name), self._running()
+        sessions.driver.wake()
+        return flow is not None and sessions.machine.parcels.join(read_ticket(ticket).parcel, flow)
+
     def abort(self, name: str) -> None:
         """Give up on one receiver, unless it is done, and tell it so. The others go on."""
         self.check_serves(name)
@@ -198,6 +223,7 @@ class Sender(Sharing):
         return stream
 
     def _sharing_flow(self, name: str) -> int | None:
+        """None if its stream has failed, which the next call on that stream will say."""
         self.check_serves(name)
         peer, stream = self._running().machine.peers[name], self._streams.get(name)
         if not stream or not stream._is_open:

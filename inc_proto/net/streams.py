@@ -22,7 +22,7 @@ from inc_proto.wire.extension import Feature
 from inc_proto.wire.frames import Outcome
 from inc_proto.wire.tickets import open_parcel, read_ticket
 
-_LOOK_EVERY = 0.25  # Seconds, at a closing stream's progress. A stall is noticed so much late.
+_LOOK_EVERY = 0.25  # Seconds between looks at a closing stream. More notices a stall later.
 
 
 class Ending(NamedTuple):

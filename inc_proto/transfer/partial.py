@@ -133,10 +133,8 @@ class PartialCopy:
 
     def _open(self) -> FileIO:
         try:
-            descriptor, is_new = (
-                os.open(self.path, _OPEN_FLAGS | os.O_CREAT | os.O_EXCL, _PRIVATE),
-                True,
-            )
+            descriptor = os.open(self.path, _OPEN_FLAGS | os.O_CREAT | os.O_EXCL, _PRIVATE)
+            is_new = True
         except FileExistsError:
             status = os.lstat(self.path)
             if status.st_nlink > 1 or not stat.S_ISREG(status.st_mode):

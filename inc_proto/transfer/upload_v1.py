@@ -24,6 +24,7 @@ class UploadV1:
         self._written = 0
         self._failures = Failures()
         self._skipped_one = False
+        self._report: Callable[[], None] = lambda: None
 
     @property
     def done(self) -> int:
