@@ -9,8 +9,7 @@ from random import Random
 
 from inc_proto.cli import demo_live, options
 from inc_proto.cli.demo_chain import Reports, running_chain
-from inc_proto.cli.output import inform, print_json
-from inc_proto.cli.progress import amount
+from inc_proto.cli.output import amount, inform, print_json
 from inc_proto.cli.running import run_command
 from inc_proto.errors import InputError, TransferError
 from inc_proto.limits import check_receivers

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from inc_proto.channel.model import Channel
 from inc_proto.cli.demo_chain import Report, Reports
-from inc_proto.cli.output import print_table
-from inc_proto.cli.progress import amount
+from inc_proto.cli.output import amount, print_table
 from inc_proto.cli.research import channel_title
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.theory.capacity import bound_is_tight, sum_rates

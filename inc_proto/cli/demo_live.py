@@ -3,12 +3,10 @@
 import argparse
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from inc_proto.cli import options
 from inc_proto.cli.demo_chain import Report, running_chain
-from inc_proto.cli.output import inform, print_json, print_table
-from inc_proto.cli.progress import amount
+from inc_proto.cli.output import amount, inform, print_json, print_table
 from inc_proto.cli.running import run_command
 from inc_proto.errors import InputError
 
@@ -95,7 +93,7 @@ async def _measure(names: Sequence[str], repair: bool, args: argparse.Namespace)
     }
 
 
-def _print_summary(report: dict[str, Any]) -> None:
+def _print_summary(report: Report) -> None:
     def row(name: str) -> list[str]:
         figures = report[name]
         delays = (figures[f"delay_p{percent}"] for percent in _PERCENTILES)

@@ -46,6 +46,22 @@ def add_security(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--interface", metavar="IF", help="a device, or its IPv4 address")
 
 
+def security(args: argparse.Namespace) -> dict[str, Any]:
+    """What `add_security` reads, as arguments for a Sender or a Receiver."""
+    return {"key": args.key, "insecure": args.insecure, "interface": args.interface}
+
+
+def add_listening(parser: argparse.ArgumentParser, peer: str) -> None:
+    """`peer` is what the help calls the other end."""
+    parser.add_argument("name", metavar="NAME", help=f"the name by which the {peer} knows it")
+    parser.add_argument(
+        "--listen",
+        required=True,
+        metavar="HOST:PORT",
+        help=f"a local address, or the group or broadcast address that the {peer} uses",
+    )
+
+
 def add_coding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scheme",
@@ -81,8 +97,8 @@ def add_sending(parser: argparse.ArgumentParser) -> None:
 
 def sending(args: argparse.Namespace) -> dict[str, Any]:
     """What `add_security` and `add_sending` read, as arguments for a Sender."""
-    names = "key", "insecure", "interface", "rate", "scheme", "field", "mtu", "ttl", "port"
-    return {name: getattr(args, name) for name in names}
+    names = "rate", "scheme", "field", "mtu", "ttl", "port"
+    return security(args) | {name: getattr(args, name) for name in names}
 
 
 # Each option of the link: how to read it, its placeholder, and its help.

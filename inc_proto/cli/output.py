@@ -10,6 +10,13 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+def amount(size: float, unit: str = "B") -> str:
+    for prefix, scale in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
+        if size >= scale:
+            return f"{size / scale:.1f} {prefix}{unit}"
+    return f"{size:.0f} {unit}"
+
+
 def inform(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
 

@@ -8,9 +8,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable
 
 from inc_proto.cli.output import inform
-from inc_proto.cli.progress_layout import Row, amount, as_lines, as_screen
-
-__all__ = ["ProgressDisplay", "amount"]
+from inc_proto.cli.progress_layout import Row, as_lines, as_screen
 
 _FIRST_AFTER = 0.5  # Seconds. A shorter transfer shows nothing, and need not load rich.
 _SCREEN_EVERY, _LINES_EVERY = 0.3, 2.0

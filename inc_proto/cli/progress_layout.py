@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from inc_proto.cli.output import printable
+from inc_proto.cli.output import amount, printable
 
 AWAITED = "awaited"  # The state of one that has not answered yet.
 
@@ -19,13 +19,6 @@ class Row(NamedTuple):
     rate: float
     state: str = ""  # Empty while it is moving.
     figures: str = ""
-
-
-def amount(size: float, unit: str = "B") -> str:
-    for prefix, scale in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
-        if size >= scale:
-            return f"{size / scale:.1f} {prefix}{unit}"
-    return f"{size:.0f} {unit}"
 
 
 def as_lines(rows: list[Row]) -> list[str]:

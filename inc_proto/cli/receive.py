@@ -11,8 +11,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from inc_proto.cli import options, receive_feed
-from inc_proto.cli.output import complain, inform, print_json, printable
-from inc_proto.cli.progress import ProgressDisplay, amount
+from inc_proto.cli.output import amount, complain, inform, print_json, printable
+from inc_proto.cli.progress import ProgressDisplay
 from inc_proto.cli.reception_log import logging_receptions
 from inc_proto.cli.running import run_command, showing_notices
 from inc_proto.errors import InputError, NetworkError, PeerTimeoutError, TransferError
@@ -21,17 +21,11 @@ from inc_proto.protocol.settings import DEFAULT_TIMEOUT
 from inc_proto.transfer.output import Received
 from inc_proto.transfer.receiving import STANDARD_OUTPUT, open_output, receive_files
 
-_HINT_AFTER = 20.0
+_HINT_AFTER = 20.0  # Seconds without a sender, after which it says what to check.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", metavar="NAME", help="the name by which the sender knows it")
-    parser.add_argument(
-        "--listen",
-        required=True,
-        metavar="HOST:PORT",
-        help="a local address, or the group or broadcast address that the sender uses",
-    )
+    options.add_listening(parser, "sender")
     parser.add_argument(
         "--out",
         required=True,
@@ -62,11 +56,9 @@ def run(args: argparse.Namespace) -> int:
     receiver = Receiver(
         args.name,
         args.listen,
-        key=args.key,
-        insecure=args.insecure,
-        interface=args.interface,
         timeout=DEFAULT_TIMEOUT if args.timeout is None else args.timeout,
         wait_for_network=True,
+        **options.security(args),
     )
     with showing_notices(logging.INFO):
         # SIGTERM is how a service is restarted; Ctrl-C is somebody giving up.

@@ -7,8 +7,8 @@ import time
 from dataclasses import asdict
 
 from inc_proto.cli import options, send_feeds, send_paths
-from inc_proto.cli.output import print_json, print_table
-from inc_proto.cli.progress import ProgressDisplay, amount
+from inc_proto.cli.output import amount, print_json, print_table
+from inc_proto.cli.progress import ProgressDisplay
 from inc_proto.cli.progress_layout import AWAITED
 from inc_proto.cli.running import run_command, showing_notices
 from inc_proto.errors import DeliveryError

@@ -15,8 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "paths",
         nargs="*",
         metavar="NAME=PATH",
-        help="a receiver and a file, a folder, a pattern, a block device, or - for standard input; "
-        "repeat NAME for more paths",
+        help="a receiver and a file, a folder, a pattern, a block device, - for standard input, "
+        "or udp://HOST:PORT for a feed; repeat NAME for more paths",
     )
     parser.add_argument(
         "--all",

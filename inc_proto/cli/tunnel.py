@@ -63,13 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     summary = "an end that listens to a hub"
     spoke = roles.add_parser("spoke", help=summary, description=f"Run {summary}.")
     spoke.set_defaults(role=_run_spoke)
-    spoke.add_argument("name", metavar="NAME", help="the name by which the hub knows it")
-    spoke.add_argument(
-        "--listen",
-        required=True,
-        metavar="HOST:PORT",
-        help="the group or broadcast address that the hub uses, or a local address",
-    )
+    options.add_listening(spoke, "hub")
     _add_shared(spoke)
     spoke.add_argument(
         "--route",
@@ -142,14 +136,7 @@ def _run_spoke(
     routes = routes_for(map(parse_subnet, _items(args.route)), addresses)
     if args.ack_delay > _LONGEST_ACK_DELAY:
         raise InputError(f"the ACK delay can be at most {1000 * _LONGEST_ACK_DELAY:g}ms")
-    receiver = Receiver(
-        args.name,
-        args.listen,
-        key=args.key,
-        insecure=args.insecure,
-        interface=args.interface,
-        wait_for_network=True,
-    )
+    receiver = Receiver(args.name, args.listen, wait_for_network=True, **options.security(args))
     _refuse_loop(args.listen, args.interface, addresses, routes)
     with open_device(args.device, addresses, routes) as device:
         spoke = Spoke(receiver, device, latency=args.latency, ack_delay=args.ack_delay)
