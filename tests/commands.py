@@ -1,12 +1,12 @@
 import os
 import subprocess
-import sys
 import time
 from random import Random
 
 import pytest
 
-INC_PROTO = [sys.executable, "-m", "inc_proto"]
+from tests.processes import INC_PROTO
+
 ANY_PORT = "127.0.0.1:0"
 
 

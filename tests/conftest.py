@@ -1,3 +1,5 @@
+import asyncio
+import functools
 import os
 
 import pytest
@@ -24,6 +26,24 @@ def transport(request, monkeypatch):
     monkeypatch.setenv("INC_PROTO_TRANSPORT", request.param)
 
 
+@pytest.fixture
+async def virtual_time(monkeypatch):
+    """The loop's clock jumps to its next timer whenever no socket is ready.
+
+    Loopback delivers as it sends, so real sockets then take no real waiting.
+    """
+    loop = asyncio.get_running_loop()
+    now, select = [loop.time()], loop._selector.select
+
+    def select_or_jump(timeout):
+        ready = select(None if timeout is None else 0)
+        now[0] += max(0 if ready else timeout or 0, 2e-5)
+        return ready
+
+    monkeypatch.setattr(loop, "time", lambda: now[0])
+    monkeypatch.setattr(loop._selector, "select", select_or_jump)
+
+
 def skip_for(obstacle):
     """Skip a test that this host cannot run; where all must run, fail it."""
     if obstacle:
@@ -39,3 +59,9 @@ def namespaces():
 def release_tree(tmp_path_factory):
     skip_for(release.obstacle())
     return release.extract(tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture
+def start_old(start, release_tree):
+    """As `start`, for a command of release 0.1."""
+    return functools.partial(start, prefix=["env", f"PYTHONPATH={release_tree}"])

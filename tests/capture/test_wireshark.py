@@ -17,6 +17,7 @@ from inc_proto.wire import extension, frames
 from inc_proto.wire.data import stamp
 from inc_proto.wire.frames import Kind
 from tests.capture.recordings import dissect, extended_recording, gro_batches, recording, write_pcap
+from tests.conftest import skip_for
 from tests.processes import ROOT
 
 NOBODY = 65534
@@ -31,10 +32,7 @@ SINGULAR = {
 @pytest.fixture
 def folder():
     """A place that tshark can read, whoever it runs as."""
-    if not shutil.which("tshark"):
-        if os.environ.get("INC_PROTO_FULL_TESTS") == "1":
-            pytest.fail("INC_PROTO_FULL_TESTS=1 needs tshark, which is not installed")
-        pytest.skip("tshark is not installed")
+    skip_for(not shutil.which("tshark") and "needs tshark")
     with tempfile.TemporaryDirectory() as name:
         shutil.copy(ROOT / "tools" / "inc_proto.lua", name)
         yield Path(name)

@@ -15,9 +15,7 @@ import pytest
 from inc_proto import generate_keys
 from inc_proto.wire import frames
 from inc_proto.wire.frames import Kind
-from tests.commands import eventually, partial_bytes
-
-ANY_PORT = "127.0.0.1:0"
+from tests.commands import ANY_PORT, eventually, partial_bytes
 
 
 def free_addresses(count):

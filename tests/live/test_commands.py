@@ -3,14 +3,12 @@
 import json
 import signal
 import socket
-import subprocess
 from random import Random
 
 import pytest
 
 from inc_proto.cli.main import main
-from tests.commands import ANY_PORT, Command
-from tools import release
+from tests.commands import ANY_PORT
 
 FEED = f"udp://{ANY_PORT}"
 
@@ -132,23 +130,14 @@ def test_what_waits_for_an_absent_receiver_is_counted_and_unfinished_files_fail(
 
 
 def test_old_receivers_get_their_files_and_a_clear_error_for_a_feed(
-    start, make, release_tree, tmp_path
+    start, start_old, make, tmp_path
 ):
-    def old(name):
-        command = *release.python(release_tree), "-m", "inc_proto", "receive", name
-        options = "--listen", ANY_PORT, "--out", tmp_path / name, "--quiet"
-        return Command([*command, *options], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
-
     file = make("file", 100_000)
-    with old("a") as a, old("b") as b:
-        try:
-            to = link_to(start, {"a": a, "b": b}, "loss:0.1")
-            sender = start("send", f"a={FEED}", f"b={file}", "--to", to, "--quiet")
-            sender.address()
-            sender.fails(1, "a cannot take datagrams", "0.1")
-        finally:
-            a.kill()
-            b.kill()
+    old = {n: start_old("receive", n, "--listen", ANY_PORT, "--out", n, "--quiet") for n in "ab"}
+    to = link_to(start, old, "loss:0.1")
+    sender = start("send", f"a={FEED}", f"b={file}", "--to", to, "--quiet")
+    sender.address()
+    sender.fails(1, "a cannot take datagrams", "0.1")
     assert (tmp_path / "b/file").read_bytes() == file.read_bytes()
 
 

@@ -1,10 +1,11 @@
-import asyncio
 import json
 
 import pytest
 
 from inc_proto import generate_keys
 from tools import lan
+
+GROUP = f"{lan.GROUP}:9000"
 
 
 @pytest.fixture
@@ -38,18 +39,17 @@ def begin(start, make, tmp_path):
 
 
 @pytest.fixture
-async def virtual_time(monkeypatch):
-    """The loop's clock jumps to its next timer whenever no socket is ready.
+def segment():
+    with lan.segment(receivers=1) as segment:
+        yield segment
 
-    Loopback delivers as it sends, so real sockets then take no real waiting.
-    """
-    loop = asyncio.get_running_loop()
-    now, select = [loop.time()], loop._selector.select
 
-    def select_or_jump(timeout):
-        ready = select(None if timeout is None else 0)
-        now[0] += max(0 if ready else timeout or 0, 2e-5)
-        return ready
+@pytest.fixture
+def receive(start, segment):
+    """Starts a receiver on the segment's one receiving host."""
 
-    monkeypatch.setattr(loop, "time", lambda: now[0])
-    monkeypatch.setattr(loop._selector, "select", select_or_jump)
+    def receive(*options, name="rx1", listen=GROUP):
+        arguments = name, "--listen", listen, "--out=out", "--insecure", "--quiet", *options
+        return start("receive", *arguments, prefix=segment.on("rx1"))
+
+    return receive

@@ -5,27 +5,10 @@ import signal
 import pytest
 
 from tests.commands import eventually, partial_bytes
+from tests.net.conftest import GROUP
 from tools import lan
 
 pytestmark = pytest.mark.usefixtures("namespaces")
-GROUP = f"{lan.GROUP}:9000"
-
-
-@pytest.fixture
-def segment():
-    with lan.segment(receivers=1) as segment:
-        yield segment
-
-
-@pytest.fixture
-def receive(start, segment):
-    def receive(*options, name="rx1", listen=GROUP):
-        arguments = name, "--listen", listen, "--out=out", "--insecure", "--quiet", *options
-        receiver = start("receive", *arguments, prefix=segment.on("rx1"))
-        receiver.listening_on = receiver.address()
-        return receiver
-
-    return receive
 
 
 @pytest.fixture
@@ -37,6 +20,11 @@ def send(start, make, segment):
     return send
 
 
+def listening(receiver):
+    receiver.address()
+    return receiver
+
+
 def firewall(segment, host, hook, rule):
     chain = f"chain only {{ type filter hook {hook} priority 0; {rule}; }}"
     segment.shell(host, f"nft 'table inet firewall {{ {chain}; }}'")
@@ -46,7 +34,7 @@ def test_a_firewall_that_drops_replies_is_seen_from_both_ends_and_a_fixed_port_p
     segment, receive, send
 ):
     firewall(segment, "sender", "input", "udp dport != 9001 drop")
-    receiver = receive()
+    receiver = listening(receive())
     send("--timeout=2.6", "--port=9002").fails(1, "no reply at all came", "firewall", "--port")
     send("--port=9001").succeeds()
     receiver.terminate()
@@ -62,7 +50,7 @@ def test_a_sender_whose_sends_are_refused_says_so(segment, send):
 
 def test_a_receiver_whose_replies_are_refused_says_so(segment, receive, send):
     firewall(segment, "rx1", "output", "udp sport 9000 drop")
-    receiver = receive()
+    receiver = listening(receive())
     send("--timeout=2.6").fails(1, "never answered")
     receiver.terminate()
     assert "this host refuses my replies: Operation not permitted" in receiver.result()[2]
@@ -70,22 +58,22 @@ def test_a_receiver_whose_replies_are_refused_says_so(segment, receive, send):
 
 def test_a_receiver_that_is_not_called_says_so(receive, send):
     send("--timeout=20")
-    receive("--once", "--timeout=3", name="other").fails(1, "does not call other")
+    listening(receive("--once", "--timeout=3", name="other")).fails(1, "does not call other")
 
 
 def test_a_transfer_resumes_after_a_service_restart(segment, receive, send, tmp_path):
-    receiver, sender = receive(), send("--rate=12M", size=2_000_000)
+    receiver, sender = listening(receive()), send("--rate=12M", size=2_000_000)
     eventually(lambda: partial_bytes(tmp_path / "out") > 1_000_000)
     receiver.send_signal(signal.SIGTERM)
     receiver.succeeds()
     assert not (tmp_path / "out/file").exists()
-    receive("--once").succeeds()
+    listening(receive("--once")).succeeds()
     sender.succeeds()
     assert (tmp_path / "out/file").read_bytes() == (tmp_path / "file").read_bytes()
     assert segment.medium_bytes()[0] < 3_000_000
 
 
 def test_a_link_local_address_keeps_its_scope(receive, send):
-    address = receive(listen=f"[fe80::2%{lan.DEVICE}]:0").listening_on
+    address = receive(listen=f"[fe80::2%{lan.DEVICE}]:0").address()
     assert address.startswith(f"[fe80::2%{lan.DEVICE}]:")
     send("--timeout=5", to=address).succeeds()

@@ -8,26 +8,11 @@ from pathlib import Path
 import pytest
 
 from tests.commands import eventually, partial_bytes
+from tests.net.conftest import GROUP
 from tools import lan
 
 pytestmark = pytest.mark.usefixtures("namespaces")
-GROUP = f"{lan.GROUP}:9000"
 OTHER_DEVICE = "ip link add wrong up type veth peer name nowhere", "ip link set nowhere up"
-
-
-@pytest.fixture
-def segment():
-    with lan.segment(receivers=1) as segment:
-        yield segment
-
-
-@pytest.fixture
-def receive(start, segment):
-    def receive(listen, *options):
-        arguments = "rx1", "--listen", listen, "--out=out", "--insecure", "--quiet", *options
-        return start("receive", *arguments, prefix=segment.on("rx1"))
-
-    return receive
 
 
 @pytest.fixture
@@ -60,7 +45,7 @@ def test_a_receiver_waits_for_its_device_and_follows_it_when_replugged(
     segment, receive, deliver, listen, options
 ):
     segment.unplug("rx1")
-    receiver = receive(listen, *options)
+    receiver = receive(*options, listen=listen)
     says(receiver, "waiting for the network")
     segment.plug("rx1")
     while "is listening" not in (line := receiver.stderr.readline().decode()):
@@ -75,7 +60,7 @@ def test_a_receiver_waits_for_its_device_and_follows_it_when_replugged(
 @pytest.mark.usefixtures("transport")
 def test_a_receiver_follows_its_multicast_route(segment, receive, deliver):
     segment.shell("rx1", *OTHER_DEVICE, "ip route replace 239.0.0.0/8 dev wrong")
-    receive(GROUP).address()
+    receive().address()
     segment.shell("rx1", f"ip route replace 239.0.0.0/8 dev {lan.DEVICE}")
     deliver(GROUP)
 
@@ -85,7 +70,7 @@ def test_where_changes_are_not_reported_silence_prompts_a_new_socket(
 ):
     (tmp_path / "sitecustomize.py").write_text("import socket; socket.AF_NETLINK = 999")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-    receiver = receive(GROUP)
+    receiver = receive()
     receiver.address()
     segment.unplug("rx1")
     segment.plug("rx1")
@@ -110,7 +95,7 @@ def test_a_transfer_survives_replugging_both_ends(begin, segment, tmp_path, to, 
 
 def test_the_wait_for_a_network_ends_with_the_timeout_or_a_signal(segment, receive):
     segment.unplug("rx1")
-    once, service = receive(GROUP, "--once", "--timeout=0.3"), receive(GROUP)
+    once, service = receive("--once", "--timeout=0.3"), receive()
     says(once, "waiting for the network")
     once.fails(1, "the network did not come in 0.3 s")
     says(service, "waiting for the network")
@@ -128,6 +113,6 @@ def test_an_idle_receiver_never_wakes(receive):
         time.sleep(2.2)  # Longer than the time between tries.
         return wakes() == before
 
-    receiver = receive(GROUP)
+    receiver = receive()
     receiver.address()
     assert any(stays_asleep() for _ in range(3))  # The kernel may yet report on the new device.

@@ -3,10 +3,10 @@
 import pytest
 
 from tests.commands import eventually, partial_bytes
+from tests.net.conftest import GROUP
 from tools import lan
 
 pytestmark = pytest.mark.usefixtures("namespaces")
-GROUP = f"{lan.GROUP}:9000"
 
 
 @pytest.mark.usefixtures("transport")

@@ -198,9 +198,9 @@ async def test_one_that_comes_halfway_is_sent_what_it_lacks(tmp_path, fleet, ima
     assert fleet.cost < 1.25 * (len(content) + lacking)
 
 
-async def test_an_old_receiver_gets_a_private_copy(tmp_path, fleet, image, start, release_tree):
+async def test_an_old_receiver_gets_a_private_copy(tmp_path, fleet, image, start_old):
     options = "--listen", ANY_PORT, "--out=c", "--once", "--quiet"
-    old = start("receive", "c", *options, prefix=["env", f"PYTHONPATH={release_tree}"])
+    old = start_old("receive", "c", *options)
     await fleet(dict.fromkeys("abc", image), "loss:0.1", elsewhere={"c": old.address()})
     assert fleet.sent is None
     assert have_image(tmp_path, "abc")
