@@ -1,6 +1,5 @@
 """Undo UDP segmentation offload: Linux shows a capture a whole batch as one datagram."""
 
-import contextlib
 import re
 from itertools import pairwise, starmap
 
@@ -51,17 +50,33 @@ def split_batch(payload: bytes) -> list[bytes]:
         second = _counter(payload[size : size + _SMALLEST_FRAME])
         if _are_near(first, second, _NEAR) or _RETURN_ACK.match(payload, size):
             pieces = [payload[at : at + size] for at in range(0, len(payload), size)]
-            if all(starmap(_are_neighbours, pairwise(pieces))):
+            if all(starmap(_are_neighbours, pairwise(pieces))) and not _is_cut_welcome(pieces[0]):
                 return pieces
     return [payload]
 
 
 def _is_one_prune(payload: bytes) -> bool:
     """A bitmap is far from random, and could pass for the start of a frame."""
-    frame = payload[_WRAPPER_SIZES.get(payload[0], 0) :]
-    with contextlib.suppress(ProtocolError):
-        return frame[0] == Kind.PRUNE and bool(frames.parse(frame))
-    return False
+    frame = _unwrapped(payload)
+    return frame[0] == Kind.PRUNE and _is_well_formed(frame)
+
+
+def _is_cut_welcome(piece: bytes) -> bool:
+    """The end of its nonce and the zeros of its epoch could pass for a kind and a low counter."""
+    frame = _unwrapped(piece)
+    return frame[0] == Kind.WELCOME and not _is_well_formed(frame)
+
+
+def _unwrapped(frame: bytes) -> bytes:
+    return frame[_WRAPPER_SIZES.get(frame[0], 0) :]
+
+
+def _is_well_formed(frame: bytes) -> bool:
+    try:
+        frames.parse(frame)
+    except ProtocolError:
+        return False
+    return True
 
 
 def _are_neighbours(frame: bytes, following: bytes) -> bool:

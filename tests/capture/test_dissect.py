@@ -5,6 +5,7 @@ import gzip
 import struct
 import subprocess
 from io import BytesIO
+from itertools import product
 from random import Random
 
 import pytest
@@ -188,6 +189,16 @@ def test_batches_are_split_and_lone_frames_are_not():
     joins = [frame for frame in sent if frame[0] == Kind.JOIN]
     for batch in (full, [frame[6:] for frame in full], [CLOSE] * 2, joins):
         assert len(batch) > 1 and split_batch(b"".join(batch)) == batch
+
+
+def test_a_welcome_is_not_split_where_its_nonce_and_epoch_look_like_a_frame():
+    terms = {"flow": 0, "field": 2, "max_terms": 2, "packet_size": 1446, "first_sequence": 0}
+    for kind, place in product(Kind, range(16)):
+        nonce = bytes([0xAA] * place + [kind]).ljust(16, b"\xaa")
+        fields = {"number": 3, "session": b"\xaa" * 16, "nonce": nonce, "epoch": 3, **terms}
+        welcome = frames.build(Kind.WELCOME, **fields) + b"\xaa" * 12
+        assert split_batch(welcome) == [welcome]
+        assert split_batch(welcome * 2) == [welcome] * 2
 
 
 @pytest.mark.parametrize("in_slots", [False, True])
