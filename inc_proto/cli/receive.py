@@ -17,6 +17,7 @@ from inc_proto.cli.reception_log import logging_receptions
 from inc_proto.cli.running import run_command, showing_notices
 from inc_proto.errors import InputError, NetworkError, PeerTimeoutError, TransferError
 from inc_proto.net.receiver import Receiver
+from inc_proto.net.streams import UnexpectedDatagramsError
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT
 from inc_proto.transfer.output import Received
 from inc_proto.transfer.receiving import STANDARD_OUTPUT, open_output, receive_files
@@ -96,12 +97,16 @@ async def _serve(receiver: Receiver, args: argparse.Namespace) -> None:
 
 
 async def _receive_until_stopped(receiver: Receiver, args: argparse.Namespace) -> None:
+    complaint = ""
     with contextlib.suppress(asyncio.CancelledError):  # Being stopped is how a server ends.
         while True:
             try:
                 await _receive(receiver, args)
+                complaint = ""
             except TransferError as error:
-                complain(str(error))
+                # The sender of a feed tries again for ever, several times a second.
+                if not isinstance(error, UnexpectedDatagramsError) or str(error) != complaint:
+                    complain(complaint := str(error))
 
 
 async def _once(receiver: Receiver, args: argparse.Namespace, work: Awaitable[None]) -> None:
@@ -141,9 +146,13 @@ async def _receive(receiver: Receiver, args: argparse.Namespace) -> None:
 
     display = ProgressDisplay(describe)
     async with display.showing(args.quiet):
-        received = await receive_files(
-            receiver, args.out, overwrite=args.overwrite, progress=display.update
-        )
+        try:
+            received = await receive_files(
+                receiver, args.out, overwrite=args.overwrite, progress=display.update
+            )
+        except UnexpectedDatagramsError as error:
+            remedy = "for a feed, give --out udp://HOST:PORT"
+            raise UnexpectedDatagramsError(f"{error}; {remedy}") from None
     seconds = time.monotonic() - display.began if display.began else 0.0
     _report(receiver, received, seconds, args)
 

@@ -38,6 +38,10 @@ class IncompleteStreamError(ProtocolError, asyncio.IncompleteReadError):
         return f"the stream ended {(self.expected or 0) - len(self.partial)} bytes too soon"
 
 
+class UnexpectedDatagramsError(ProtocolError):
+    """The sender opened a flow of datagrams, and the receiver reads a stream of bytes."""
+
+
 class SendStream:
     """Bytes for one receiver. Every method raises the stream's error once it has failed."""
 
@@ -289,7 +293,8 @@ class ReceiveStream:
             finally:
                 self._readers -= 1
             if inbox.datagrams:
-                inbox.fail(ProtocolError("a stream of bytes was expected, and datagrams came"))
+                reason = "a stream of bytes was expected, and datagrams came"
+                inbox.fail(UnexpectedDatagramsError(reason))
             self._driver.wake()  # Reading makes room, which the sender may be waiting for.
             if not self._pull() and inbox.error and not inbox.ended:
                 raise inbox.error

@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+import time
 from random import Random
 
 import pytest
@@ -150,6 +151,19 @@ def test_a_feed_and_a_folder_that_meet_are_named(start, make, program, tmp_path)
     for_feeds = start("receive", "a", "--listen", ANY_PORT, player.out)
     sending = start("send", f"a={make('file', 9)}", "--to", for_feeds.address(), "--quiet")
     sending.fails(1, "datagrams")
+
+
+def test_a_receiver_of_files_names_a_feed_once_and_gives_the_remedy(start, program):
+    player = program()
+    receiver = start("receive", "a", "--listen", ANY_PORT, "--out=in", "--quiet")
+    sender = start("send", f"a={FEED}", "--to", receiver.address(), "--json")
+    feed = sender.address()
+    for _ in range(30):  # Long enough for the sender to try several times.
+        player.write(feed, b"x")
+        time.sleep(0.05)
+    says(sender, "datagrams came")
+    receiver.terminate()
+    assert receiver.result()[2].count("datagrams came; for a feed, give --out udp://") == 1
 
 
 @pytest.mark.parametrize(
