@@ -71,6 +71,7 @@ def test_three_receivers_get_their_files(lean, make, tmp_path, options, transpor
         "simulate --channel=two-state --rate=0.5",
         "reproduce --out=results --quick",
         "demo --size=1k --quiet",
+        "demo --size=1k",  # Before it says that it is sending.
     ],
 )
 def test_a_command_that_lacks_a_library_names_it(lean, line):

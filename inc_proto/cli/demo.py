@@ -56,6 +56,10 @@ def run(args: argparse.Namespace) -> int:
     link_settings(args)
     if args.live:
         return demo_live.run(names, args)
+
+    # It needs scipy, which a lean install lacks: find that out before the transfer.
+    from inc_proto.cli.demo_figures import figures, print_summary
+
     with tempfile.TemporaryDirectory(prefix="inc-proto-demo-") as scratch:
         different = 1 if args.same else len(names)
         paths = [Path(file) for file in args.files] or _make_files(Path(scratch), different, args)
@@ -72,8 +76,6 @@ def run(args: argparse.Namespace) -> int:
         transfer = _transfer(dict(zip(names, paths, strict=True)), out, args)
         reports = run_command(transfer, spawns=True)
         verified = all(map(_is_copied, sources, (out / name for name in names)))
-
-    from inc_proto.cli.demo_figures import figures, print_summary
 
     announced = channel.announced and not args.unannounced
     report = {
