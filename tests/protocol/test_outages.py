@@ -67,3 +67,12 @@ def test_waiting_for_an_absent_receiver_is_no_outage():
     network.stop("b")
     network.run(seconds=20)
     assert network.link.statistics.skipped == 0
+
+
+def test_an_outage_passes_while_the_other_receivers_are_only_polled():
+    names = ("a", "b", "c")
+    channel = Channel.from_trace([0b111] * 30 + [0b011] * 10**5 + [0b111] * 5000, 3)
+    data = {"a": b"", "b": b"", "c": bytes(100_000)}
+    network = VirtualNetwork(data, channel, SenderSettings(names, local=True), LinkSettings())
+    network.paused.update("ab")  # They stay in the session, with nothing to receive.
+    assert network.run(seconds=4, until=lambda: "c" in network.confirmed_at)

@@ -15,7 +15,7 @@ from inc_proto.wire.extension import ExtendedKind
 from inc_proto.wire.frames import Kind
 
 _WITHOUT_CONTENT = frozenset(
-    {Kind.HELLO, Kind.WELCOME, Kind.PRUNE, Kind.CLOSE, ExtendedKind.RETURN_ACK}
+    {Kind.HELLO, Kind.WELCOME, Kind.PRUNE, Kind.CLOSE, ExtendedKind.POLL, ExtendedKind.RETURN_ACK}
 )
 _MISSED_FRAMES = 16  # In a row, for an outage. Fewer would find it sooner, or mistake bad luck.
 # Seconds without content. Any sooner, the sender may be about to use the slots for others.
