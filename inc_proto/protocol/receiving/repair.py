@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from inc_proto.coding.linear import Eliminator
 
 _MOST_UNKNOWNS = 2 * MAX_WINDOW  # In unsolved repairs. With more, a frame counts as lost.
-_MOST_BATCHES = 64
 
 
 class RepairDecoder:
@@ -19,14 +18,12 @@ class RepairDecoder:
     def __init__(self, first_sequence: int) -> None:
         self._floor = first_sequence
         self._known: dict[int, bytes] = {}
-        # Most flows never see a repair, so batches are entered above only if they are still wanted.
-        self._batches: list[Mapping[int, bytes]] = []
         self._eliminator: Eliminator | None = None
 
     def learn(self, packets: Mapping[int, bytes]) -> list[tuple[int, bytes]]:
         """Take packets that came another way, and give those that they reveal."""
         if self._eliminator is None:
-            self._batches.append(packets)
+            self._known.update(packets)
             return []
         revealed: list[tuple[int, bytes]] = []
         for sequence, payload in packets.items():
@@ -40,7 +37,6 @@ class RepairDecoder:
         self, first: int, count: int, seed: int, total: bytes
     ) -> list[tuple[int, bytes]] | None:
         """Take a repair, and give the packets that it reveals; None if there is no room."""
-        self._enter_batches()
         if first < self._floor or all(map(self._known.__contains__, range(first, first + count))):
             return []
         if self._eliminator is None:
@@ -53,25 +49,12 @@ class RepairDecoder:
     def follow(self, next_sequence: int) -> None:
         """A window that holds a packet still wanted reaches back only so far."""
         floor = next_sequence - MAX_WINDOW
-        if self._eliminator is None:
-            is_due = len(self._batches) >= _MOST_BATCHES
-        else:
-            is_due = floor >= self._floor + MAX_WINDOW // 4
-        if is_due:
-            earlier, self._floor = self._floor, max(self._floor, floor)
-            self._enter_batches()
-            few = len(self._known) < floor - earlier
-            for sequence in list(self._known) if few else range(earlier, floor):
-                if sequence < floor:
-                    self._known.pop(sequence, None)
+        if floor >= self._floor + MAX_WINDOW // 4:
+            for sequence in range(self._floor, floor):
+                self._known.pop(sequence, None)
+            self._floor = floor
             if self._eliminator:
                 self._eliminator.forget_below(floor)
-
-    def _enter_batches(self) -> None:
-        for packets in self._batches:
-            if max(packets) >= self._floor:
-                self._known.update(each for each in packets.items() if each[0] >= self._floor)
-        self._batches.clear()
 
     def _keep(self, revealed: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
         self._known.update(revealed)

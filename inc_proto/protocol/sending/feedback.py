@@ -3,7 +3,6 @@
 from inc_proto.coding.packets import nearest
 from inc_proto.errors import IncProtoError, PeerAbortedError, ProtocolError
 from inc_proto.limits import MAX_IN_FLIGHT
-from inc_proto.protocol.sending.in_flight import Verdicts
 from inc_proto.protocol.sending.membership import Membership
 from inc_proto.protocol.sending.peer import FINISHED, Peer, State
 from inc_proto.protocol.sending.rtt import RttEstimate
@@ -77,16 +76,12 @@ class Feedback:
         if end > in_flight.first:
             listening = sum(1 << peer.flow for peer in active)
             verdicts = in_flight.take_verdicts(end, listening)
-            unseen = [_unseen(peer, verdicts) for peer in self._members.peers]
+            unseen = [peer.unseen(verdicts) for peer in self._members.peers]
             self._coder.settle(verdicts, listening, unseen)
             self._out.linear.settle(verdicts)
             self._out.phase_shift.note(verdicts, len(self._coder.backlog))
             for peer in active:
-                earlier = max(peer.counted_from - verdicts.first, 0)
-                peer.passed += max(len(verdicts.sent) - earlier, 0)
-                peer.passed -= (unseen[peer.flow] >> earlier).bit_count()
-                heard = verdicts.heard[peer.flow] & ~unseen[peer.flow]
-                peer.heard += (heard >> earlier).bit_count()
+                peer.count_loss(verdicts)
 
     def _progressed(self, peer: Peer, highest: int, report: Report, heard: int, now: float) -> None:
         passed = min(highest - peer.highest, report.span)
@@ -114,14 +109,6 @@ class Feedback:
         if not peer.has_been_active and not self._members.active:
             self.settle(counted_from)  # Invitations that nobody awaited are not losses.
         self._members.activate(peer, counted_from, now)
-
-
-def _unseen(peer: Peer, verdicts: Verdicts) -> int:
-    """The frames that it reports as missing though they need not have been lost."""
-    if not peer.terms.features:
-        return verdicts.extended  # It does not know their kind.
-    before_it_joined = min(max(peer.first_heard - verdicts.first, 0), len(verdicts.sent))
-    return (1 << before_it_joined) - 1
 
 
 def _ack_every(receivers: int) -> int:

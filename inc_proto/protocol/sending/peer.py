@@ -7,6 +7,7 @@ from inc_proto.errors import IncProtoError, PeerRestartedError, ProtocolError
 from inc_proto.limits import LONG_PATH, MAX_WINDOW
 from inc_proto.protocol.machine import NEVER, Backoff
 from inc_proto.protocol.sending.congestion import CongestionControl
+from inc_proto.protocol.sending.in_flight import Verdicts
 from inc_proto.protocol.sending.outbox import Outbox
 from inc_proto.protocol.sending.rtt import RttEstimate
 from inc_proto.protocol.settings import SenderSettings
@@ -57,11 +58,12 @@ class Peer:
         self.join_keys = join_keys(key, name, session)
         self.nonce = self.extension = b""  # For its WELCOME.
         self.terms = Terms(FlowKeys(b"", b""))
-        self.epoch = self.first_heard = number
+        self.epoch = number  # Where its stream's numbers begin ...
+        self.first_heard = number  # ... and the WELCOME that reached it.
         self.highest = number - 1  # The latest transmission that it is known to have heard.
         self.progress_at = now
         self.socket_buffer = self.disorder = 0
-        self.passed = self.heard = self.counted_from = 0  # For its loss while it is active.
+        self.counted_from = self._passed = self._heard = 0  # For its loss while it is active.
         self.rtt = RttEstimate()
         self.congestion = CongestionControl(self.rtt, now)
         self.repeat = Backoff()  # For its WELCOME, and later for its CLOSE.
@@ -163,11 +165,23 @@ class Peer:
             self._farewells_left -= 1
             self.closes_left, self.repeat.due = _CLOSE_TRIES, now
 
+    def unseen(self, verdicts: Verdicts) -> int:
+        """The frames that it reports as missing though they need not have been lost."""
+        if not self.terms.features:
+            return verdicts.extended  # It does not know their kind.
+        before_it_joined = min(max(self.first_heard - verdicts.first, 0), len(verdicts.sent))
+        return (1 << before_it_joined) - 1
+
+    def count_loss(self, verdicts: Verdicts) -> None:
+        earlier, unseen = max(self.counted_from - verdicts.first, 0), self.unseen(verdicts)
+        self._passed += max(len(verdicts.sent) - earlier, 0) - (unseen >> earlier).bit_count()
+        self._heard += ((verdicts.heard[self.flow] & ~unseen) >> earlier).bit_count()
+
     def statistics(self, shared_packets: int) -> FlowStatistics:
         own = self.outbox.decoded - self.outbox.first_sequence if self.outbox else 0
         return FlowStatistics(
             state=self.state.value,
             packets=own + shared_packets,
-            loss=1 - self.heard / self.passed if self.heard else 0.0,
+            loss=1 - self._heard / self._passed if self._heard else 0.0,
             round_trip=self.rtt.smoothed if self.rtt.measured else None,
         )
