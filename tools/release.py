@@ -22,7 +22,8 @@ def obstacle():
 
 def extract(folder):
     with tarfile.open(fileobj=io.BytesIO(_git("archive", COMMIT))) as archive:
-        archive.extractall(folder, filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Since Python 3.11.4.
+        archive.extractall(folder)
     subprocess.run(
         [sys.executable, "-m", "compileall", "-q", Path(folder, "inc_proto")], check=True
     )
