@@ -31,10 +31,11 @@ class Attributes:
             mode &= ~_GROUP  # These were meant for another group.
         self._set(descriptor if _TAKES_DESCRIPTORS else path, item, mode & 0o777, item.modified)
 
-    def set_on_folder(self, path: str, item: Item, made: bool) -> None:
+    def set_on_folder(self, path: str, item: Item, old: os.stat_result | None) -> None:
+        """`old` is what was here before the folder was opened up for filling."""
         status = os.lstat(path)
         if item.mode is not None:
-            mode = item.mode if made else self._mode_of_kept(item, status)
+            mode = self._mode_of_kept(item, old) if old else item.mode
             mode |= status.st_mode & stat.S_ISGID  # It is inherited here, and was never sent.
             self._update(path, item, status, mode, item.modified)
 

@@ -39,7 +39,7 @@ class OutputFolder:
         self._places = Places(self._root)
         self._attributes = Attributes(overwrite)
         self._batches = Batches(self._settle)
-        self._folders: list[Item] = []
+        self._folders: list[tuple[Item, os.stat_result | None]] = []  # Each as it was found.
         self._links: list[Item] = []
         self._kept: list[str] = []
 
@@ -76,7 +76,7 @@ class OutputFolder:
         if status and item.mode is not None and status.st_mode & stat.S_IRWXU != stat.S_IRWXU:
             with contextlib.suppress(OSError):
                 os.chmod(path, stat.S_IMODE(status.st_mode) | stat.S_IRWXU)
-        self._folders.append(item)
+        self._folders.append((item, None if item.name in self._places.made else status))
 
     def begin(self, item: Item, resume: bool) -> PartialCopy:
         self._places.reach(item.name.rpartition("/")[0])
@@ -97,10 +97,9 @@ class OutputFolder:
             with self.failures.alone(link.name):
                 self._make_link(link)
             await give_way()
-        for folder in sorted(self._folders, key=lambda item: item.name, reverse=True):
+        for folder, old in sorted(self._folders, key=lambda pair: pair[0].name, reverse=True):
             with self.failures.alone(folder.name):
-                made = folder.name in self._places.made
-                self._attributes.set_on_folder(self._places.path(folder.name), folder, made)
+                self._attributes.set_on_folder(self._places.path(folder.name), folder, old)
             await give_way()
         paths = [*self._kept, *map(self._places.path, self._places.folders)]
         above = self._places.path("..")  # It holds the name of the output folder, which may be new.

@@ -42,6 +42,16 @@ async def test_without_overwrite_what_is_here_can_only_become_less_open(top, out
     assert mode_of(out / "top/file") == 0o640
 
 
+@pytest.mark.parametrize(("overwrite", "mode"), [(False, 0o550), (True, 0o750)])
+async def test_a_read_only_folder_is_filled_and_closed_again(top, out, copy, overwrite, mode):
+    fill(top, {"file": b"new"})
+    (out / "top").mkdir(parents=True)
+    top.chmod(0o750)
+    (out / "top").chmod(0o555)
+    await copy(top, overwrite=overwrite)
+    assert (tree(out / "top"), mode_of(out / "top")) == ({"file": b"new"}, mode)
+
+
 @pytest.mark.parametrize("left_by_0_1", [False, True])
 async def test_a_private_file_is_private_throughout_an_update(top, out, copy, left_by_0_1):
     skip_for(os.geteuid() and "needs root, to give a file another group")
