@@ -11,6 +11,7 @@ from inc_proto.protocol.receiving.machine import ReceiverMachine
 from inc_proto.protocol.receiving.session import Session
 from inc_proto.protocol.sending.machine import SenderMachine
 from inc_proto.protocol.sending.outbox import Outbox
+from inc_proto.protocol.sending.phase_shift import Answers
 from inc_proto.protocol.sending.way_back import WayBackSender
 from inc_proto.protocol.settings import WAY_BACK_START
 from inc_proto.wire.extension import RETURN_HEADER_SIZE, ExtendedKind, Feature
@@ -23,6 +24,7 @@ _INNER_KINDS = frozenset({Kind.DATA, Kind.PRUNE, ExtendedKind.REPAIR})
 class _Returning(NamedTuple):
     forward: Outbox
     session: Session
+    answers: Answers
 
 
 class TwoWaySender(SenderMachine):
@@ -41,25 +43,29 @@ class TwoWaySender(SenderMachine):
             packet_size=self.settings.packet_size - RETURN_HEADER_SIZE,
         )  # fmt: skip
         session = Session(welcome, FrameSeal(frame_key), terms, None, now, nested=True)
+        returning = _Returning(forward, session, Answers())
         if forward.error or forward.confirmed:
-            _end(_Returning(forward, session))
+            _end(returning)
         else:
             self._prune_ended()
-            self._returning[forward.flow] = _Returning(forward, session)
+            self._returning[forward.flow] = returning
         return session.inbox
 
     def poll(self, now: float) -> Outgoing:
-        for flow, (_, session) in self._returning.items():
+        for flow, (_, session, answers) in self._returning.items():
             session.inbox.expire(now)
             if session.ack_due() <= now and self._out.allowance(now) and (ack := session.ack(now)):
-                self._out.send_unnumbered(bytes([ExtendedKind.RETURN_ACK, flow]) + ack, now)
+                copies = answers.copies(session.inbox.next, now)
+                while copies and self._out.allowance(now):
+                    copies -= 1
+                    self._out.send_unnumbered(bytes([ExtendedKind.RETURN_ACK, flow]) + ack, now)
         outgoing = super().poll(now)
         self._prune_ended()
         return outgoing
 
     def deadline(self) -> float:
         due = super().deadline()
-        for _, session in self._returning.values():
+        for _, session, _ in self._returning.values():
             ack_due = self._out.ready_at(session.ack_due(), serving=False)
             due = min(due, ack_due, session.inbox.deadline())
         return due

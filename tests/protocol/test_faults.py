@@ -8,7 +8,9 @@ from inc_proto import Channel, PeerAbortedError, PeerTimeoutError, TransferError
 from inc_proto.limits import FIELD_ORDERS, reorder_window
 from inc_proto.protocol.sending.machine import SenderMachine
 from inc_proto.sim.virtual_network import LINK, SENDER
+from inc_proto.wire.extension import ExtendedKind
 from inc_proto.wire.frames import Kind
+from tests.protocol.live import joined, outbox
 from tests.protocol.networks import SMALL, finish, idle, network, run_frames, states
 from tools import soak
 
@@ -229,6 +231,24 @@ def test_a_handshake_never_locks_onto_a_channel_that_repeats(cycle, local):
         idle(net, 10)
         net.start_receiver("a")
         finish(net)
+
+
+@pytest.mark.parametrize("period", [2, 3, 4, 5, 8, 16])
+@pytest.mark.parametrize("settings", [{}, {"local": False}, {"rate": 1e5}])
+def test_acks_of_the_way_back_never_lock_onto_a_channel_that_repeats(period, settings):
+    """Polls stop at the slot that is heard, so whatever is sent next meets a lost one."""
+    net = joined(Channel.from_trace([1] + [0] * (period - 1), 1), 1, {"delay": 0.001}, **settings)
+    forward, receiver = outbox(net, "a"), net.receivers["a"]
+    back, answer = receiver.way_back(receiver.inbox, True, net.now), b"an answer"
+    net.meddler = lambda datagram, source, to: [datagram] * (datagram[0] != ExtendedKind.RETURN)
+    back.write(answer)
+    back.finish()
+    idle(net, 10)
+    net.meddler, inbox = None, net.sender.way_back(forward, net.now)
+    assert net.run(60, until=lambda: inbox.packets.readable)
+    assert b"".join(inbox.read()) == answer
+    inbox.confirm()
+    assert net.run(60, until=lambda: back.confirmed)
 
 
 def test_prune_lists_never_take_every_slot_that_a_receiver_hears():
