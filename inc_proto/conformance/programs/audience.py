@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable
+from itertools import cycle
 from random import Random
 
 from inc_proto.coding.linear import Window
@@ -27,6 +28,7 @@ from inc_proto.wire.sealing import FrameSeal
 
 _ACK_EVERY, _ACK_DELAY = 16, 0.01  # Frames and seconds.
 _WITH_REPAIR = (ExtendedKind.REPAIR, ExtendedKind.POLL)  # The one feature that is ever accepted.
+_JAMMING = (True, True, True, False)  # Were all lost, the path would seem to drop large frames.
 _MOST_FRAMES = 100_000  # In one case, which needs a few thousand. It bounds the kit's memory.
 
 
@@ -44,6 +46,8 @@ class Audience:
         self.highest = -1
         self.sums = self.prune_lists = self.repairs = 0
         self.delay = 0.0  # Seconds for which replies are held back. A case may set it.
+        self.jammed: int | None = None  # A flow whose uncoded packets are mostly lost. Likewise.
+        self._jamming = cycle(_JAMMING)
         self._replies: deque[tuple[float, bytes]] = deque()
         self._numbers: set[int] = set()
         self._payloads: dict[int, int] = {}  # By packet id, a hash.
@@ -104,6 +108,9 @@ class Audience:
             fit = len(fields.extension) >= 2 and len(frame) >= JOIN_SIZE
             require(fit, "a marked HELLO has no offer, or is shorter than an extended JOIN")
         asked = self._judge(kind, fields)
+        jammed = isinstance(data, Data) and set(map(flow_of, data.packets)) == {self.jammed}
+        if jammed and next(self._jamming):
+            return
         for receiver in self.receivers:
             heard = receiver.overhear(number, data)
             if heard and (receiver in asked or len(receiver.pending) >= _ACK_EVERY):

@@ -31,14 +31,14 @@ def _finish(audience: Audience, succeeds: bool = True) -> None:
     require((stage.status == 0) == succeeds, f"it exited with status {stage.status} after {after}")
 
 
-def _under_way(audience: Audience) -> tuple[PlayedReceiver, Stream]:
-    """Play until the first receiver has a few packets. Small windows keep the end far off."""
+def _under_way(audience: Audience, packets: int = _FEW) -> tuple[PlayedReceiver, Stream]:
+    """Play until the first receiver has some packets. Small windows keep the end far off."""
     receiver = audience.receivers[0]
     room, receiver.room = receiver.room, min(receiver.room, _FEW // 2)
 
     def reached() -> bool:
         stream = receiver.stream
-        return stream is not None and stream.next - stream.welcome.first_sequence >= _FEW
+        return stream is not None and stream.next - stream.welcome.first_sequence >= packets
 
     audience.play("begin the transfer", reached)
     receiver.room = room
@@ -168,7 +168,7 @@ def pruning(stage: Stage) -> None:
 
 
 def restart(stage: Stage) -> None:
-    """The other receiver hears little and then pauses, so what was overheard for it still waits."""
+    """What the first receiver overheard stays missing and forgotten, while sums become tempting."""
     audience = _lossy(stage, 2, _MEDIUM)
     first, second = audience.receivers
     first.confirms, second.loss = False, 0.7
@@ -180,11 +180,10 @@ def restart(stage: Stage) -> None:
 
     audience.play("send what was reported missing", much_overheard)
     first.restart()
-    first.confirms = True
-    second.answers = False
+    first.confirms, second.loss, audience.jammed = True, 0.1, second.flow
     audience.play("welcome a receiver that restarted", lambda: first.in_session)
-    _under_way(audience)
-    second.answers, second.loss = True, 0.4
+    _under_way(audience, 5 * _FEW)
+    second.loss, audience.jammed = 0.4, None
     _finish(audience)
 
 
