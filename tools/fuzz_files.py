@@ -118,7 +118,8 @@ def upload(data):
         sender = SimpleNamespace(open=_giving(stream), check_serves=str, abort=str)
         with contextlib.suppress(TransferError):
             asyncio.run(send_files(sender, {"a": scratch}))
-        _check_records(stream.written.removeprefix(MAGIC_2))
+        _check_records(written := stream.written.removeprefix(MAGIC_2))
+    return written
 
 
 def _stored(data):
@@ -165,5 +166,9 @@ VALID_ANSWERS = [
     + record(Tag.HAVE_OLD, 1)
     + record(Tag.READY)
     + record(Tag.FOUND, 1, 0, _stored(RANGE.pack(0, 900) + RANGE.pack(5000, 20_000))),
+    record(Tag.HAVE_OLD, 1)
+    + record(Tag.READY, 0, 1)
+    + record(Tag.FOUND, 1, 0, _stored(RANGE.pack(900, 5000)))
+    + record(Tag.FAILED, 0, 0, b"why"),
     record(Tag.HAVE_FINAL, 0, 20, hashlib.sha256(_CONTENT).digest()) + record(Tag.READY),
 ]

@@ -7,6 +7,7 @@ that parcel. Whoever has not, misses it, and has those bytes cut again when it i
 
 import asyncio
 from collections import defaultdict, deque
+from itertools import pairwise
 from typing import NamedTuple
 
 from inc_proto.limits import MAX_PARCELS_OUT
@@ -40,9 +41,13 @@ class Member:
         self.parcel_gains: deque[int] = deque(maxlen=MAX_PARCELS_OUT)  # From its latest parcels.
 
     def can_use(self, ranges: list[Range]) -> bool:
-        if self.in_order and self.lacks and (len(ranges) > 1 or ranges[0][0] > self.lacks.first):
+        if self.in_order and self._would_skip(ranges):
             return False
         return any(self.lacks.first_within(*each) for each in ranges)
+
+    def _would_skip(self, ranges: list[Range]) -> bool:
+        gaps = ((end, start) for (_, end), (start, _) in pairwise([(0, 0), *ranges]))
+        return any(start < end and self.lacks.first_within(start, end) for start, end in gaps)
 
     def give(self, ranges: list[Range], records: bytes) -> int:
         """Gives how many positions were new to it."""

@@ -16,6 +16,7 @@ from inc_proto.wire.file_records import (
     CHUNK,
     MAGIC_2,
     RANGE,
+    RecordParser,
     Tag,
     deflate,
     encode_offer,
@@ -27,7 +28,7 @@ from inc_proto.wire.messages import ItemKind
 from tests.commands import ANY_PORT
 from tests.processes import ROOT
 from tests.transfer.trees import DATA, fill, mode_of, partial_name, tree
-from tools.fuzz_files import VALID_DOWNLOADS, download
+from tools.fuzz_files import VALID_DOWNLOADS, download, upload
 
 FILE = Item(ItemKind.FILE, "file", 4, mode=0o644)
 
@@ -169,3 +170,14 @@ async def test_a_faulty_answer_fails_that_receiver(top, words):
             await way_back.close()
         with pytest.raises(DeliveryError, match=words):
             await sending
+
+
+@pytest.mark.parametrize("in_order", [0, 1])
+def test_what_lies_around_found_chunks_is_sent_in_order(in_order):
+    found = deflate(RANGE.pack(900, 5000) + RANGE.pack(7000, 20_000))
+    answer = record(Tag.HAVE_OLD, 1) + record(Tag.READY, 0, in_order)
+    answer += record(Tag.FOUND, 1, 0, found) + record(Tag.FAILED, 0, 0, b"ends the answer")
+    sent = [each for each in RecordParser().feed(upload(answer)) if each.number == 1]
+    data = [(each.offset, len(each.payload)) for each in sent if each.tag is Tag.DATA]
+    assert data == [(0, 900), (5000, 2000)]
+    assert sent[-1].tag is Tag.END
