@@ -244,6 +244,7 @@ PARTS = {
     "cost": partial(compare, [Case("loss:0"), Case("loss:0.1")]),
     "feeds": partial(compare, [Case(feeds=4), Case(feeds=8)]),
     "bursts": partial(compare, [*BURSTS, Case("bursty:0.3,20")]),
+    # On the long path, `others` allows less than a round trip, so that SRT cannot resend in time.
     "others": partial(compare, [Case(), SHORT], others=True),
     "patient": partial(compare, [Case(latency=2.4)], others=True),
     "file": beside_a_file,
