@@ -58,7 +58,8 @@ def run(args: argparse.Namespace) -> int:
         args.name,
         args.listen,
         timeout=DEFAULT_TIMEOUT if args.timeout is None else args.timeout,
-        wait_for_network=True,
+        # A script that wants one transfer must not hang for ever on a mistyped interface.
+        wait_for_network=not args.once or args.timeout is not None,
         **options.security(args),
     )
     with showing_notices(logging.INFO):

@@ -103,6 +103,12 @@ def test_the_wait_for_a_network_ends_with_the_timeout_or_a_signal(segment, recei
     service.succeeds()
 
 
+def test_one_transfer_with_no_timeout_does_not_wait_for_a_network(segment, receive):
+    segment.unplug("rx1")
+    receive("--once", "--interface", lan.DEVICE).fails(2, f"no interface '{lan.DEVICE}'")
+    receive("--once").fails(1, "cannot listen on")
+
+
 def test_an_idle_receiver_never_wakes(receive):
     def wakes():
         lines = Path(f"/proc/{receiver.pid}/status").read_text().splitlines()
