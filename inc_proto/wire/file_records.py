@@ -92,7 +92,7 @@ class RecordParser:
         self._unparsed = b""  # The start of a header.
         self._open: tuple[Tag, int, int] | None = None  # A record whose payload is under way,
         self._left = 0  # how much of it is still to come,
-        self._pieces: list[memoryview] = []  # and what has come.
+        self._payload = bytearray()  # and what has come. A list of pieces would cost far more.
 
     @property
     def between_records(self) -> bool:
@@ -119,10 +119,10 @@ class RecordParser:
                 self._open = (tag, number, offset + len(piece)) if self._left else None
                 yield Record(tag, number, offset, len(piece), piece)
                 continue
-            self._pieces.append(piece)
+            self._payload += piece
             self._open = (tag, number, offset) if self._left else None
             if not self._left:
-                payload, self._pieces = b"".join(self._pieces), []
+                payload, self._payload = bytes(self._payload), bytearray()
                 yield Record(tag, number, offset, len(payload), payload)
 
 
