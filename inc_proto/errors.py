@@ -64,3 +64,7 @@ class DeliveryTimeoutError(DeliveryError, TimeoutError):
 
     def __new__(cls, failures: Mapping[str, IncProtoError]) -> "DeliveryTimeoutError":
         return TimeoutError.__new__(cls, dict(failures))
+
+
+class DeliveryInputError(DeliveryError, InputError):
+    """What a DeliveryError is when something that the caller gave could not be sent."""

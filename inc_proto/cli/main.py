@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from inc_proto.cli.output import complain
-from inc_proto.errors import IncProtoError, InputError
+from inc_proto.errors import IncProtoError, InputError, TransferError
 
 # Each is a module here with `add_arguments(parser)` and `run(args) -> int`.
 COMMANDS = {
@@ -75,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _run(sys.argv[1:] if arguments is None else arguments)
     except IncProtoError as error:
         complain(str(error))
-        return 2 if isinstance(error, InputError) else 1
+        return 2 if isinstance(error, InputError) and not isinstance(error, TransferError) else 1
     except ModuleNotFoundError as error:
         library = (error.name or "inc_proto").partition(".")[0]
         if library == "inc_proto" or library in sys.stdlib_module_names:

@@ -1,6 +1,7 @@
 """`inc-proto send`."""
 
 import argparse
+import contextlib
 import functools
 import logging
 import time
@@ -16,7 +17,7 @@ from inc_proto.net.sender import Sender
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT
 from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.transfer.catalog import Catalog
-from inc_proto.transfer.sending import send_catalog
+from inc_proto.transfer.sending import Delivery
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +51,8 @@ def run(args: argparse.Namespace) -> int:
         repair=not args.no_repair,
         **options.sending(args),
     )
-    catalog = Catalog(paths, send_paths.choices(args))  # Before the receivers' time runs.
+    with showing_notices(logging.WARNING):  # Even if quiet: a secret may be about to leave.
+        catalog = Catalog(paths, send_paths.choices(args))  # Before the receivers' time runs.
     began = time.monotonic()
     with showing_notices(logging.ERROR if args.quiet else logging.INFO):
         failure = run_command(_send(sender, catalog, feeds, args.quiet), args.stop_with_stdin)
@@ -58,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json(_as_json(statistics, seconds, failure) | feeds.as_json())
     elif any(flow.state == "done" for flow in statistics.receivers.values()):
-        _print_summary(statistics, seconds)
+        _print_summary(statistics, seconds, failure)
     if not args.json:
         feeds.print_summary()
     if failure and not args.stop_with_stdin:  # `demo` reports it, from the JSON.
@@ -69,19 +71,23 @@ def run(args: argparse.Namespace) -> int:
 async def _send(
     sender: Sender, catalog: Catalog, feeds: send_feeds.Feeds, quiet: bool
 ) -> DeliveryError | None:
+    delivery = Delivery(sender, catalog)
+
     async def files() -> None:
         display = _display(sender, tuple(catalog.orders))
         for name, order in catalog.orders.items():  # The total counts those awaited too.
             display.update(name, 0, order.size)
         async with display.showing(quiet):
-            await send_catalog(sender, catalog, display.update)
+            await delivery.run(display.update)
 
     try:
         async with sender:
-            await feeds.run_beside(sender, files)
+            with contextlib.suppress(DeliveryError):
+                await feeds.run_beside(sender, files)
     except DeliveryError as error:
         return error
-    return None
+    failures = feeds.failures | delivery.failures
+    return DeliveryError(failures) if failures else None
 
 
 def _display(sender: Sender, names: tuple[str, ...]) -> ProgressDisplay:
@@ -125,13 +131,15 @@ def _as_json(
     }
 
 
-def _print_summary(statistics: SenderStatistics, seconds: float) -> None:
+def _print_summary(
+    statistics: SenderStatistics, seconds: float, failure: DeliveryError | None
+) -> None:
     print_table(
         ["receiver", "result", "packets", "loss", "round trip"],
         (
             [
                 name,
-                flow.state,
+                "failed" if failure and name in failure.failures else flow.state,
                 f"{flow.packets:,}",
                 f"{flow.loss:.1%}",
                 _milliseconds(flow.round_trip),

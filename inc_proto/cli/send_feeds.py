@@ -9,7 +9,7 @@ from functools import partial
 
 from inc_proto.cli import options
 from inc_proto.cli.output import complain, inform, print_table
-from inc_proto.errors import DeliveryError, IncProtoError, InputError, TransferError
+from inc_proto.errors import DeliveryError, IncProtoError, InputError
 from inc_proto.live.ports import feed_endpoint, is_feed, listening
 from inc_proto.live.sending import SentCounts, SentFeed
 from inc_proto.net.address import Endpoint
@@ -49,10 +49,10 @@ class Feeds:
         self._latency = as_latency(args.latency)
         self._with_files, self._quiet = tuple(paths), args.quiet
         self._feeds: dict[str, SentFeed] = {}
-        self._failures: dict[str, IncProtoError] = {}
+        self.failures: dict[str, IncProtoError] = {}
 
     async def run_beside(self, sender: Sender, send_files: Callable[[], Awaitable[None]]) -> None:
-        """Until cancelled, which fails only those receivers whose files are unfinished."""
+        """Until cancelled, which is no failure for a feed."""
         if not self.sources:
             await send_files()
             return
@@ -61,7 +61,7 @@ class Feeds:
             self._listen(ports)
             work = [self._serve(name) for name in self._feeds]
             if self._with_files:
-                work.append(self._send_files(sender, send_files))
+                work.append(self._send_files(send_files))
             tasks = [asyncio.create_task(each) for each in work]
             try:
                 with contextlib.suppress(asyncio.CancelledError):  # That is how feeds end.
@@ -71,8 +71,6 @@ class Feeds:
                     task.cancel()
                 await asyncio.wait(tasks)
         await asyncio.gather(*(feed.close(_CLOSING) for feed in self._feeds.values()))
-        if self._failures:
-            raise DeliveryError(self._failures)
 
     def as_json(self) -> dict[str, object]:
         counts = {name: asdict(feed.counts) for name, feed in self._feeds.items()}
@@ -106,24 +104,17 @@ class Feeds:
         except InputError as error:
             self._fail({name: error})
 
-    async def _send_files(self, sender: Sender, send_files: Callable[[], Awaitable[None]]) -> None:
+    async def _send_files(self, send_files: Callable[[], Awaitable[None]]) -> None:
         try:
             await send_files()
             if not self._quiet:
                 inform("all files are verified; the feeds go on")
         except DeliveryError as error:
             self._fail(error.failures)
-        except asyncio.CancelledError:
-            flows = sender.statistics().receivers
-            for name in self._with_files:
-                if flows[name].state != "done":
-                    self._failures[name] = TransferError(f"{name} did not get all its files")
-                    sender.abort(name)
-            raise
 
     def _fail(self, failures: dict[str, IncProtoError]) -> None:
-        self._failures |= failures
-        if not self._failures.keys() >= self._feeds.keys():  # The end may be far off.
+        self.failures |= failures
+        if not self.failures.keys() >= self._feeds.keys():  # The end may be far off.
             complain(str(DeliveryError(failures)))
 
 

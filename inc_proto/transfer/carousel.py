@@ -13,8 +13,8 @@ from typing import NamedTuple
 from inc_proto.limits import MAX_PARCELS_OUT
 from inc_proto.net.sender import Sender
 from inc_proto.transfer.blocking import READ_SIZE, give_way
-from inc_proto.transfer.catalog import Catalog, Lot
-from inc_proto.transfer.failures import ItemError
+from inc_proto.transfer.catalog import Catalog, Content, Lot
+from inc_proto.transfer.failures import Failures, ItemError
 from inc_proto.transfer.ranges import Range, Ranges
 from inc_proto.transfer.reading import Pieces, Reader
 from inc_proto.wire.file_records import Tag, record, text_record
@@ -24,6 +24,13 @@ from inc_proto.wire.file_records import Tag, record, text_record
 _AHEAD = 1
 _OVERHEAD = 256  # At most, what one read adds in headers, a digest or a reason.
 _LONGEST_SPAN = 1 << 26  # Zeros fill no parcel, but reading them takes time.
+
+
+class _Load(NamedTuple):
+    """What some records cover."""
+
+    ranges: list[Range]
+    dropped: list[tuple[Content, str]]  # Files that are given up, and why.
 
 
 class Member:
@@ -37,8 +44,12 @@ class Member:
         for lot in catalog.lots:
             if lot.audience & bit:
                 self.lacks.append(lot.start, lot.end)
+        self.failures = Failures()  # They count, whatever the receiver says at the end.
         self.unwritten: deque[bytes] = deque()  # Records for its stream.
         self.parcel_gains: deque[int] = deque(maxlen=MAX_PARCELS_OUT)  # From its latest parcels.
+
+    def fail(self, file: Content, reason: str) -> None:
+        self.failures.add(f"{file.source.item.name!r} {reason}")
 
     def can_use(self, ranges: list[Range]) -> bool:
         if self.in_order and self._would_skip(ranges):
@@ -49,10 +60,13 @@ class Member:
         gaps = ((end, start) for (_, end), (start, _) in pairwise([(0, 0), *ranges]))
         return any(start < end and self.lacks.first_within(start, end) for start, end in gaps)
 
-    def give(self, ranges: list[Range], records: bytes) -> int:
+    def give(self, load: _Load, records: bytes) -> int:
         """Gives how many positions were new to it."""
+        for file, reason in load.dropped:
+            if self.lacks.first_within(file.start, file.end):
+                self.fail(file, reason)
         before = self.lacks.size
-        for each in ranges:
+        for each in load.ranges:
             self.lacks.remove(*each)
         self.unwritten.append(records)
         return before - self.lacks.size
@@ -60,13 +74,13 @@ class Member:
 
 class _Parcel(NamedTuple):
     ticket: bytes
-    ranges: list[Range]
+    load: _Load
     audience: int
 
     def give(self, member: Member) -> None:
         member.alone = False
         announcement = record(Tag.PARCEL, payload=self.ticket)
-        member.parcel_gains.append(member.give(self.ranges, announcement))
+        member.parcel_gains.append(member.give(self.load, announcement))
 
 
 class Carousel:
@@ -80,7 +94,7 @@ class Carousel:
         """A latecomer is also given the parcels that are still on the air."""
         self._members.append(member)
         for parcel in self._latest:
-            useful = parcel.audience & member.bit and member.can_use(parcel.ranges)
+            useful = parcel.audience & member.bit and member.can_use(parcel.load.ranges)
             if useful and self._sender.share_again(parcel.ticket, member.name):
                 parcel.give(member)
 
@@ -114,17 +128,17 @@ class Carousel:
             if not self.wants_more(leader):
                 return
             size = self._sender.parcel_size if len(takers) > 1 else READ_SIZE
-            records, ranges = await self._pack(takers, start, lot.end, size)
-            takers = [each for each in takers if each.can_use(ranges)]
+            records, load = await self._pack(takers, start, lot.end, size)
+            takers = [each for each in takers if each.can_use(load.ranges)]
             if len(takers) > 1:  # Reading took time, in which they may have left or filled up.
                 takers = [each for each in takers if each in self._members and self._has_room(each)]
             if len(takers) > 1:
                 ticket = self._sender.share(records, [each.name for each in takers])
-                self._latest.append(_Parcel(ticket, ranges, lot.audience))
+                self._latest.append(_Parcel(ticket, load, lot.audience))
                 for each in takers:
                     self._latest[-1].give(each)
-            elif leader.can_use(ranges):
-                leader.give(ranges, records)
+            elif leader.can_use(load.ranges):
+                leader.give(load, records)
 
     def _has_room(self, member: Member) -> bool:
         return self._sender.uncollected_parcels(member.name) < MAX_PARCELS_OUT
@@ -152,10 +166,11 @@ class Carousel:
 
     async def _pack(
         self, takers: list[Member], position: int, end: int, room: int
-    ) -> tuple[bytes, list[Range]]:
-        """Records for what any of them lacks from `position` on, and the ranges that they cover."""
+    ) -> tuple[bytes, _Load]:
+        """Records for what any of them lacks from `position` on."""
         pieces: Pieces = []
         ranges: list[Range] = []
+        dropped: list[tuple[Content, str]] = []
         span = lacked_end = 0
         while room > _OVERHEAD and span < _LONGEST_SPAN:
             if position >= lacked_end:
@@ -169,6 +184,7 @@ class Carousel:
                 more = await self._reader.records(file, position - file.start, stop - file.start)
             except ItemError as error:
                 more, stop = [text_record(Tag.DROP, file.number, str(error))], file.end
+                dropped.append((file, str(error)))
             pieces += more
             room -= sum(map(len, more))
             span += stop - position
@@ -176,4 +192,4 @@ class Carousel:
             ranges.append((start, stop))
             position = stop
             await give_way()
-        return b"".join(pieces), ranges
+        return b"".join(pieces), _Load(ranges, dropped)

@@ -4,22 +4,28 @@ The files lie end to end in one space of positions: a file of n bytes takes n + 
 which stands for its digest. What a receiver lacks is then a few ranges, even for a large tree.
 """
 
-import os
+import heapq
+import logging
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
 from inc_proto.errors import InputError
-from inc_proto.transfer import PathLike
-from inc_proto.transfer.sources import Choices, Listing, Source, list_path
+from inc_proto.transfer.exclusion import Exclusion
+from inc_proto.transfer.source_file import with_tail
+from inc_proto.transfer.sources import Choices, Listing, Source, Stamp, list_path
 from inc_proto.wire.file_records import MAX_OFFER_BYTES, entry_size
 from inc_proto.wire.messages import MAX_ITEMS, TOO_MANY_ITEMS, ItemKind
 
-Paths = Mapping[str, PathLike | Iterable[PathLike]]
+# Only so many files may grow while they are sent, and so many of their bytes are read beforehand
+# to tell an append from a rewrite. More would delay the start of every transfer.
+MOST_GROWING_FILES, TAIL_BYTES = 1000, 1 << 24
+
+log = logging.getLogger("inc_proto.transfer")
 
 
 @dataclass(slots=True)
@@ -62,14 +68,19 @@ class Order:
 class Catalog:
     """Making one reads the disk, and may take long."""
 
-    def __init__(self, paths: Paths, choices: Choices) -> None:
+    def __init__(self, paths: Mapping[str, list[str]], choices: Choices) -> None:
+        exclusion = Exclusion(choices.exclude)
+        distinct = dict.fromkeys(root for roots in paths.values() for root in roots)
+        listings = {root: list_path(root, choices, exclusion) for root in distinct}
+        _note_tails(listings.values())
         self.orders: dict[str, Order] = {}
-        listings: dict[str, Listing] = {}
         contents: dict[bytes, Content] = {}
-        for index, (name, given) in enumerate(paths.items()):
-            roots = _as_paths(given)
-            listings |= {root: list_path(root, choices) for root in roots if root not in listings}
+        for index, (name, roots) in enumerate(paths.items()):
             self.orders[name] = _order(1 << index, [listings[root] for root in roots], contents)
+        for pattern in exclusion.unused:
+            log.warning("the pattern to exclude %r matches nothing", pattern)
+        if idle := [name for name, order in self.orders.items() if not order.sources]:
+            log.warning("there is nothing to send to %s", ", ".join(idle))
         self.files = [each for each in contents.values() if each.source.item.kind is ItemKind.FILE]
         # Shared files go first, while their receivers are still in step.
         self.files.sort(key=lambda file: (-file.audience.bit_count(), file.audience))
@@ -85,15 +96,29 @@ class Catalog:
         return self.lots[bisect_right(self.lots, position, key=attrgetter("start")) - 1]
 
 
-def _as_paths(given: PathLike | Iterable[PathLike]) -> list[str]:
-    try:
-        listed = [given] if isinstance(given, str | bytes | os.PathLike) else given
-        roots = [os.fsdecode(path) for path in listed]
-    except TypeError:
-        raise InputError(f"give each receiver a path or a list of paths, not {given!r}") from None
-    if any("\0" in root for root in roots):
-        raise InputError("a path holds a NUL character")
-    return roots
+def _note_tails(listings: Collection[Listing]) -> None:
+    """Of the files that changed last, which are the likeliest to be logs in use."""
+    files = (
+        source
+        for listing in listings
+        for source in listing.sources
+        if source.item.kind is ItemKind.FILE and source.item.modified is not None
+    )
+    latest = heapq.nlargest(
+        MOST_GROWING_FILES, files, key=lambda file: Stamp.unpack(file.stamp).changed
+    )
+    distinct = {file.identity: file for file in sorted(latest, key=lambda file: file.item.size)}
+    noted: dict[bytes, Source] = {}
+    room = TAIL_BYTES
+    for identity, file in distinct.items():  # The small ones leave their shares to the large.
+        share = room // (len(distinct) - len(noted))
+        noted[identity] = with_tail(file, share)
+        room -= min(noted[identity].item.size, share)
+    for listing in listings:
+        for index, source in enumerate(listing.sources):
+            if fresh := noted.get(source.identity):
+                item = fresh.item._replace(name=source.item.name)
+                listing.sources[index] = fresh._replace(item=item, root=source.root)
 
 
 def _order(bit: int, listings: list[Listing], contents: dict[bytes, Content]) -> Order:

@@ -1,10 +1,10 @@
 """The sender's reading of its files. What is worked out for one receiver serves them all."""
 
 import asyncio
-import contextlib
+import logging
 import os
 import secrets
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable
 from functools import partial
 from io import FileIO
 from weakref import WeakValueDictionary
@@ -13,8 +13,9 @@ from inc_proto.net.streams import SendStream
 from inc_proto.transfer import chunks
 from inc_proto.transfer.blocking import Result, in_thread, read_pipe
 from inc_proto.transfer.catalog import Content
-from inc_proto.transfer.contents import RunningHash, read_at, runs
+from inc_proto.transfer.contents import RunningHash, runs
 from inc_proto.transfer.failures import ItemError
+from inc_proto.transfer.source_file import CHANGED, WRONG_SIZE, SourceFile, unreadable
 from inc_proto.transfer.sources import Source
 from inc_proto.wire.file_records import CHUNK, SALT_SIZE, Tag, deflate, header, record
 
@@ -23,33 +24,9 @@ Pieces = list[bytes | memoryview]
 # Receivers ask for the same things at about the same time, so little needs to be remembered.
 _MOST_PREFIXES = 4096
 _MOST_CHUNK_LIST_BYTES = 1 << 25
-# Opening must not wait if a pipe has taken the file's place.
-_NO_WAITING = getattr(os, "O_NONBLOCK", 0)
 
-
-@contextlib.contextmanager
-def opened(source: Source) -> Iterator[FileIO]:
-    """What was read in the block is good only if the block ends without ItemError."""
-    item = source.item
-    try:
-        with FileIO(
-            source.path, opener=lambda path, flags: os.open(path, flags | _NO_WAITING)
-        ) as file:
-            yield file
-            status = os.fstat(file.fileno())
-    except OSError as error:
-        raise ItemError(f"cannot be read by the sender: {error.strerror}") from None
-    is_device = item.modified is None
-    if not is_device and (status.st_size, status.st_mtime_ns) != (item.size, item.modified):
-        raise ItemError("changed while it was being sent")
-
-
-def read_source(source: Source, start: int, end: int) -> bytes:
-    with opened(source) as file:
-        data = read_at(file, start, end - start + (end == source.item.size))
-    if len(data) != end - start:
-        raise ItemError("does not have the size that it claims")
-    return data
+log = logging.getLogger("inc_proto.transfer")
+_cut_short: set[tuple[int, int]] = set()  # Standard inputs of which only a start was read.
 
 
 def data_records(number: int, offset: int, data: bytes) -> Pieces:
@@ -62,12 +39,19 @@ def data_records(number: int, offset: int, data: bytes) -> Pieces:
 
 
 class Reader:
-    """Each method may raise ItemError."""
+    """Each method may raise ItemError.
+
+    A receiver checks its copy against the file's one digest. So no copy is mixed, whenever its
+    bytes were read, if that digest is of bytes which the file held all at once.
+    """
 
     def __init__(self) -> None:
         self._salt = secrets.token_bytes(SALT_SIZE)
         self._digests: dict[int, bytes] = {}
         self._hashing: dict[int, RunningHash] = {}
+        self._doubted: set[int] = set()
+        self._faults: dict[int, str] = {}  # Why a file has no digest.
+        self._digesting: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
         self._prefixes: dict[tuple[int, int], RunningHash] = {}
         self._chunk_lists: dict[int, bytes] = {}
         self._chunk_list_bytes = 0
@@ -77,26 +61,30 @@ class Reader:
         """For a range of a file's own positions."""
         pieces: Pieces = []
         if start < file.size or not file.size:
-            data = read_source(file.source, start, min(end, file.size))
-            self._see(file, start, data)
+            data = await self.read(file, start, min(end, file.size))
             pieces = data_records(file.number, start, data)
         if end > file.size:
             pieces.append(record(Tag.END, file.number, file.size, await self.digest(file)))
         return pieces
 
+    async def read(self, file: Content, start: int, end: int) -> bytes:
+        with self._open(file) as handle:
+            data = handle.read_range(start, end)
+        self._see(file, start, data)
+        return data
+
     async def digest(self, file: Content) -> bytes:
-        if file.number not in self._digests:
-            running = self._hashing.setdefault(file.number, RunningHash())
-            if running.position < file.size:
+        async with self._digesting.setdefault(file.number, asyncio.Lock()):
+            if file.number in self._faults:
+                raise ItemError(self._faults[file.number])
+            if file.number not in self._digests:
                 try:
-                    with opened(file.source) as handle:
-                        await running.read_to(handle, file.size)
-                except ItemError:
-                    self._hashing.pop(file.number, None)  # Or the next to ask would get a digest.
+                    self._digests[file.number] = await self._proven_digest(file)
+                except ItemError as error:
+                    self._faults[file.number] = str(error)
                     raise
-            self._digests[file.number] = running.digest()
-            self._hashing.pop(file.number, None)
-        return self._digests[file.number]
+                self._hashing.pop(file.number, None)
+            return self._digests[file.number]
 
     async def starts_with(self, file: Content, length: int, digest: bytes) -> bool:
         if length == file.size:
@@ -104,7 +92,7 @@ class Reader:
         if len(self._prefixes) >= _MOST_PREFIXES:
             self._prefixes.clear()
         running = self._prefixes.setdefault((file.number, length), RunningHash())
-        with opened(file.source) as handle:
+        with self._open(file) as handle:
             return digest == await running.read_to(handle, length)
 
     async def chunk_list(self, file: Content) -> bytes:
@@ -119,9 +107,31 @@ class Reader:
                 self._chunk_lists[file.number] = listed
             return self._chunk_lists[file.number]
 
+    def _open(self, file: Content) -> SourceFile:
+        return SourceFile(file.source, partial(self._doubted.add, file.number))
+
+    async def _proven_digest(self, file: Content) -> bytes:
+        """If two readings agree, one after the other, the file held those bytes between them."""
+        first = self._hashing.setdefault(file.number, RunningHash())
+        if first.position == file.size and file.number not in self._doubted:
+            return first.digest()
+        with self._open(file) as handle:
+            digest = await first.read_to(handle, file.size)
+            if first.position < file.size:
+                raise ItemError(WRONG_SIZE)
+            if file.number not in self._doubted:
+                return digest
+            second = await RunningHash().read_to(handle, file.size)
+            if digest != second or not handle.has_its_tail():
+                raise ItemError(CHANGED)
+            if handle.has_grown:
+                name = file.source.item.name
+                log.warning("%r is growing; its first %s bytes are sent", name, f"{file.size:,}")
+        return digest
+
     async def _cut(self, file: Content) -> bytes:
         entries, total = bytearray(), 0
-        with opened(file.source) as handle:
+        with self._open(file) as handle:
             async for offset, chunk in chunks.cut(
                 handle, file.size, chunks.shortest_chunk(file.size)
             ):
@@ -129,7 +139,7 @@ class Reader:
                 self._see(file, offset, chunk)
                 total += len(chunk)
         if total != file.size:
-            raise ItemError("does not have the size that it claims")
+            raise ItemError(WRONG_SIZE)
         return self._salt + deflate(bytes(entries))
 
     def _see(self, file: Content, offset: int, data: bytes) -> None:
@@ -151,7 +161,7 @@ async def pipe_bytes(source: Source, stream: SendStream) -> AsyncGenerator[bytes
             if failure.done():
                 return failure.result()
             if isinstance(error := work.exception(), OSError):
-                raise ItemError(f"cannot be read by the sender: {error.strerror}")
+                raise unreadable(error)
             return work.result()
         finally:
             work.cancel()
@@ -159,5 +169,11 @@ async def pipe_bytes(source: Source, stream: SendStream) -> AsyncGenerator[bytes
             await asyncio.gather(failure, return_exceptions=True)
 
     with await unless_failed(open_pipe) as pipe:
+        status = os.fstat(pipe.fileno())
+        if (identity := (status.st_dev, status.st_ino)) in _cut_short:
+            raise ItemError("has lost its start to an earlier transfer")
+        if source.root is None:  # A named pipe begins afresh whenever it is opened.
+            _cut_short.add(identity)
         while data := await unless_failed(partial(read_pipe, pipe.fileno())):
             yield data
+        _cut_short.discard(identity)

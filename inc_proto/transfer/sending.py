@@ -1,11 +1,14 @@
 """Send files: serve each receiver in the version that it speaks, again whenever it restarts."""
 
 import asyncio
+import os
 from collections.abc import Iterable
 from functools import partial
+from weakref import WeakValueDictionary
 
 from inc_proto.errors import (
     DeliveryError,
+    DeliveryInputError,
     IncProtoError,
     InputError,
     PeerRestartedError,
@@ -15,7 +18,8 @@ from inc_proto.net.sender import Sender
 from inc_proto.transfer import Progress
 from inc_proto.transfer.blocking import in_thread
 from inc_proto.transfer.carousel import Carousel
-from inc_proto.transfer.catalog import Catalog, Paths
+from inc_proto.transfer.catalog import Catalog
+from inc_proto.transfer.given_paths import Paths, as_lists
 from inc_proto.transfer.reading import Reader
 from inc_proto.transfer.sources import Choices, Links
 from inc_proto.transfer.start_line import StartLine
@@ -25,6 +29,9 @@ from inc_proto.wire.extension import Feature
 
 _VERSION_2 = Feature.FILES_2 | Feature.WAY_BACK | Feature.PARCELS
 _REPORT_INTERVAL = 0.25  # On a slow link, bytes arrive long after the last of them was written.
+
+# A receiver has one stream, so calls take turns at it. The key is a sender's id and a name.
+_turns: WeakValueDictionary[tuple[int, str], asyncio.Lock] = WeakValueDictionary()
 
 
 async def send_files(
@@ -40,52 +47,79 @@ async def send_files(
 
     A file that is given to several goes on the air once. Returns when all have confirmed a
     verified copy. One failure does not stop the others: DeliveryError names it at the end.
+    Calls for the same receiver take turns, and one that is cancelled can be made again.
     """
-    for name in paths:
+    lists = as_lists(paths)
+    for name in lists:
         sender.check_serves(name)
-    if not isinstance(exclude, Iterable):
+    choices = Choices(links, _as_patterns(exclude), stdin_name)
+    await Delivery(sender, await in_thread(partial(Catalog, lists, choices))).run(progress)
+
+
+def _as_patterns(exclude: str | Iterable[str]) -> tuple[str, ...]:
+    given = [exclude] if isinstance(exclude, str | os.PathLike) else exclude
+    if not isinstance(given, Iterable):
         raise InputError(f"exclude must be a pattern or a list of them, not {exclude!r}")
-    choices = Choices(links, (exclude,) if isinstance(exclude, str) else tuple(exclude), stdin_name)
-    await send_catalog(sender, await in_thread(partial(Catalog, paths, choices)), progress)
+    return tuple(os.fspath(each) if isinstance(each, os.PathLike) else each for each in given)
 
 
-async def send_catalog(sender: Sender, catalog: Catalog, progress: Progress | None) -> None:
-    delivery = _Delivery(sender, catalog, progress or (lambda *_: None))
-    async with asyncio.TaskGroup() as tasks:
-        for name in catalog.orders:
-            tasks.create_task(delivery.serve(name))
-    if failures := delivery.failures:
-        raise DeliveryError({name: failures[name] for name in catalog.orders if name in failures})
+class Delivery:
+    """One catalog on its way to its receivers."""
 
-
-class _Delivery:
-    def __init__(self, sender: Sender, catalog: Catalog, progress: Progress) -> None:
-        self.failures: dict[str, IncProtoError] = {}
-        self._sender, self._catalog, self._progress = sender, catalog, progress
+    def __init__(self, sender: Sender, catalog: Catalog) -> None:
+        # Each has failed until it has confirmed everything, so this is true at any moment.
+        self.failures: dict[str, IncProtoError] = {
+            name: TransferError(f"{name} did not get all its files") for name in catalog.orders
+        }
+        self._sender, self._catalog = sender, catalog
+        self._progress: Progress = lambda *_: None
         self._reader = Reader()
         self._carousel = Carousel(sender, catalog, self._reader)
         self._start_line = StartLine(catalog.orders)
 
-    async def serve(self, name: str) -> None:
-        try:
-            await self._until_confirmed(name)
-        except IncProtoError as error:
-            self.failures[name] = error
-            self._start_line.withdraw(name)
-            self._sender.abort(name)
+    async def run(self, progress: Progress | None) -> None:
+        self._progress = progress or self._progress
+        async with asyncio.TaskGroup() as tasks:
+            for name in self._catalog.orders:
+                tasks.create_task(self._serve(name))
+        if not self.failures:
+            return
+        error = DeliveryError(self.failures)
+        is_callers_fault = any(
+            isinstance(failure, InputError) or self._catalog.orders[name].omitted
+            for name, failure in self.failures.items()
+        )
+        if is_callers_fault and not isinstance(error, TimeoutError):
+            raise DeliveryInputError(self.failures)
+        raise error
+
+    async def _serve(self, name: str) -> None:
+        async with _turns.setdefault((id(self._sender), name), asyncio.Lock()):
+            try:
+                await self._until_confirmed(name)
+            except IncProtoError as error:
+                self.failures[name] = error
+                self._start_line.withdraw(name)
+            else:
+                del self.failures[name]
 
     async def _until_confirmed(self, name: str) -> None:
-        upload = await self._open(name)
         while True:
+            upload = await self._open(name)
             try:
                 return await self._attempt(name, upload)
             except PeerRestartedError as error:
                 if upload.pipe_opened:
+                    self._sender.abort(name)
                     raise TransferError(f"{error}, and a pipe cannot be reread") from None
-                upload = await self._open(name)
+            except BaseException:  # Cancellation too: half a transfer is of no use to a later call.
+                self._sender.abort(name)
+                raise
 
     async def _open(self, name: str) -> Upload | UploadV1:
         stream = await self._sender.open(name)
+        if stream._in_use:
+            raise InputError(f"{name} has a stream open already; close or abort that first")
         self._start_line.joined(name)
         if _VERSION_2 in stream.features:
             return Upload(stream, name, self._catalog, self._reader, self._carousel)

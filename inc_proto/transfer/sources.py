@@ -1,7 +1,6 @@
 """List what is to be sent. A bad path is refused; a bad file in a folder is left out, by name."""
 
 import errno
-import fnmatch
 import os
 import stat
 import struct
@@ -11,6 +10,8 @@ from typing import Literal, NamedTuple, get_args
 
 from inc_proto.errors import InputError
 from inc_proto.transfer import PathLike
+from inc_proto.transfer.beneath import Entry, reach
+from inc_proto.transfer.exclusion import Exclusion
 from inc_proto.transfer.failures import ItemError
 from inc_proto.wire.file_records import MAX_TARGET_BYTES, MODE_BITS
 from inc_proto.wire.items import Item, name_fault
@@ -20,7 +21,7 @@ STANDARD_INPUT = "-"
 
 Links = Literal["keep", "follow", "skip"]
 LINK_CHOICES = get_args(Links)
-_IDENTITY = struct.Struct("QQQq")
+_STAMP = struct.Struct("5Q")
 
 
 @dataclass(frozen=True)
@@ -34,24 +35,60 @@ class Choices:
             raise InputError(f"links must be keep, follow or skip, not {self.links!r}")
         if not all(isinstance(text, str) for text in (*self.exclude, self.stdin_name)):
             raise InputError("patterns to exclude, and the name of standard input, must be text")
+        if any("\0" in pattern for pattern in self.exclude):
+            raise InputError("a pattern to exclude holds a NUL character")
         if fault := "holds a slash" if "/" in self.stdin_name else name_fault(self.stdin_name):
             raise InputError(f"the name {self.stdin_name!r} for standard input {fault}")
 
-    def excludes(self, name: str, is_folder: bool) -> bool:
-        """A pattern matches a name's last parts. A final slash limits it to folders."""
-        for pattern in self.exclude:
-            parts = pattern.strip("/").split("/")
-            ending = name.split("/")[0 if pattern.startswith("/") else -len(parts) :]
-            fits = len(ending) == len(parts) and (is_folder or not pattern.endswith("/"))
-            if fits and all(map(fnmatch.fnmatchcase, ending, parts)):
-                return True
-        return False
+
+class Stamp(NamedTuple):
+    """All that `stat` shows of which file this is, and of whether it has changed."""
+
+    device: int
+    inode: int
+    size: int
+    modified: int
+    changed: int  # The ctime, which no program can set.
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> "Stamp":
+        """The times of a pipe or a device say nothing of what it holds."""
+        has_times = not (stat.S_ISFIFO(status.st_mode) or stat.S_ISBLK(status.st_mode))
+        rest = (status.st_size, status.st_mtime_ns, status.st_ctime_ns) if has_times else (0, 0, 0)
+        return cls(*(value % (1 << 64) for value in (status.st_dev, status.st_ino, *rest)))
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> "Stamp":
+        return cls(*_STAMP.unpack(packed))
+
+    def pack(self) -> bytes:
+        """A quarter of the memory, which counts in a tree of a million files."""
+        return _STAMP.pack(*self)
+
+
+class Tail(NamedTuple):
+    """The SHA-256 of a file from `start` to its listed size."""
+
+    start: int
+    digest: bytes
 
 
 class Source(NamedTuple):
     item: Item
     root: str | None  # What the first part of the item's name stands for; None is standard input.
-    identity: bytes = b""  # The same for one file or pipe, by whatever path it was reached.
+    stamp: bytes = b""
+    follows_links: bool = False
+    tail: Tail | None = None
+
+    @property
+    def identity(self) -> bytes:
+        """The same for one file or pipe, by whatever path it was reached.
+
+        Some file systems have no inode numbers or repeat them, so size and times must agree too.
+        """
+        if self.root is None or Stamp.unpack(self.stamp).inode:
+            return self.stamp
+        return os.fsencode(os.path.realpath(self.path))
 
     @property
     def path(self) -> str:
@@ -71,23 +108,23 @@ class Listing:
 
 def list_sources(paths: Iterable[PathLike]) -> list[Source]:
     """All that the paths hold; any file that cannot be sent is an error."""
-    listings = [list_path(os.fspath(path), Choices()) for path in paths]
+    listings = [list_path(os.fspath(path), Choices(), Exclusion(())) for path in paths]
     for listing in listings:
         if listing.omitted:
             raise InputError(listing.omitted[0])
     return [source for listing in listings for source in listing.sources]
 
 
-def list_path(root: str, choices: Choices) -> Listing:
+def list_path(root: str, choices: Choices, exclusion: Exclusion) -> Listing:
     """The path arrives under its last part."""
     if not root:
         raise InputError("a path is empty")
     if root == STANDARD_INPUT:
-        pipe = Source(Item(ItemKind.PIPE, choices.stdin_name), None, root.encode())
+        pipe = Source(Item(ItemKind.PIPE, choices.stdin_name), None)
         return Listing(choices.stdin_name, [pipe])
     # Not `realpath`: a link is sent under its own name, but `.` under its folder's.
     listing = Listing(os.path.basename(os.path.abspath(root)))
-    for found in _walk(root, listing.name, choices):
+    for found in _walk(root, listing.name, choices.links, exclusion):
         if len(listing.sources) + len(listing.omitted) == MAX_ITEMS:
             raise InputError(TOO_MANY_ITEMS)
         if isinstance(found, str):
@@ -97,32 +134,35 @@ def list_path(root: str, choices: Choices) -> Listing:
     return listing
 
 
-def _walk(root: str, root_name: str, choices: Choices) -> Iterator[Source | str]:
+def _walk(
+    root: str, root_name: str, links: Links | None, exclusion: Exclusion
+) -> Iterator[Source | str]:
     """Each source, or why it is left out."""
     unvisited: list[tuple[str, tuple[bytes, ...]]] = [(root_name, ())]
     while unvisited:
         name, ancestors = unvisited.pop()
         path = root + name[len(root_name) :]
         try:
-            if choices.excludes(name, is_folder=False):
+            if exclusion.covers(root, name, is_folder=False):
                 continue
-            status = os.stat(path, follow_symlinks=not ancestors or choices.links == "follow")
-            is_folder = stat.S_ISDIR(status.st_mode)
-            if is_folder and choices.excludes(name, is_folder):
-                continue
-            if stat.S_ISLNK(status.st_mode) and choices.links != "keep":
-                if choices.links == "skip":
+            with reach(root, name, links == "follow") as entry:
+                status = entry.status()
+                is_folder = stat.S_ISDIR(status.st_mode)
+                if is_folder and exclusion.covers(root, name, is_folder):
                     continue
-                choose = "choose --links keep, follow or skip"
-                raise InputError(f"cannot send {path}: it is a symbolic link; {choose}")
-            item = _describe(path, name, status, is_root=not ancestors)
-            identity = _identify(path, status)
-            if is_folder:
-                if identity in ancestors:
-                    raise ItemError("it leads back to a folder that holds it")
-                inside = (*ancestors, identity)
-                children = sorted(os.listdir(path), reverse=True)
-                unvisited += ((f"{name}/{child}", inside) for child in children)
+                if stat.S_ISLNK(status.st_mode) and links != "keep":
+                    if links == "skip":
+                        continue
+                    choose = "choose --links keep, follow or skip"
+                    raise InputError(f"cannot send {path}: it is a symbolic link; {choose}")
+                item = _describe(entry, name, status, is_root=not ancestors)
+                source = Source(item, root, Stamp.of(status).pack(), links == "follow")
+                if is_folder:
+                    if source.identity in ancestors:
+                        raise ItemError("it leads back to a folder that holds it")
+                    inside = (*ancestors, source.identity)
+                    children = sorted(entry.children(), reverse=True)
+                    unvisited += ((f"{name}/{child}", inside) for child in children)
         except (OSError, ItemError) as error:
             # A receiver hears of an omission, and should not learn the sender's own paths.
             shown = repr(name) if ancestors else path
@@ -134,18 +174,19 @@ def _walk(root: str, root_name: str, choices: Choices) -> Iterator[Source | str]
                 raise InputError(reason) from None
             yield reason
         else:
-            yield Source(item, root, identity)
+            yield source
 
 
-def _describe(path: str, name: str, status: os.stat_result, is_root: bool) -> Item:
+def _describe(entry: Entry, name: str, status: os.stat_result, is_root: bool) -> Item:
     if fault := name_fault(name):
         raise ItemError(f"its name {fault}")
     kind, mode, modified = status.st_mode, status.st_mode & MODE_BITS, status.st_mtime_ns
     if stat.S_ISLNK(kind):
-        if len(target := os.fsencode(os.readlink(path))) > MAX_TARGET_BYTES:
+        target = os.fsencode(os.readlink(entry.name, dir_fd=entry.folder))
+        if len(target) > MAX_TARGET_BYTES:
             raise ItemError(f"its target is longer than {MAX_TARGET_BYTES} bytes")
         return Item(ItemKind.LINK, name, 0, modified, target=target)
-    if not os.access(path, os.R_OK):
+    if not os.access(entry.name, os.R_OK, dir_fd=entry.folder):
         raise OSError(errno.EACCES, os.strerror(errno.EACCES))
     if os.name == "nt":
         mode &= 0o755  # Windows reports every file as writable by all.
@@ -156,15 +197,7 @@ def _describe(path: str, name: str, status: os.stat_result, is_root: bool) -> It
     if is_root and stat.S_ISFIFO(kind):
         return Item(ItemKind.PIPE, name)
     if is_root and stat.S_ISBLK(kind):
-        with open(path, "rb", buffering=0) as device:
+        with open(entry.name, "rb", buffering=0) as device:
             # The device's group, such as `disk`, is not the copy's.
             return Item(ItemKind.FILE, name, device.seek(0, os.SEEK_END), mode=mode & 0o600)
     raise ItemError("it is not a file or folder")
-
-
-def _identify(path: str, status: os.stat_result) -> bytes:
-    """Some file systems have no inode numbers or repeat them, so size and time must agree too."""
-    if not 0 < status.st_ino < 1 << 64:
-        return os.fsencode(os.path.realpath(path))
-    changed = 0 if stat.S_ISFIFO(status.st_mode) else status.st_ctime_ns % (1 << 63)
-    return _IDENTITY.pack(status.st_dev, status.st_ino, status.st_size, changed)

@@ -31,6 +31,8 @@ from inc_proto.wire.messages import ItemKind
 
 _HAVE = (Tag.HAVE_OLD, Tag.HAVE_FINAL, Tag.HAVE_PARTIAL)
 _LONGEST_VERDICT = 1 << 17  # Characters of a receiver's FAILED that are quoted.
+# Separate ranges that one receiver may lack, at 80 bytes each. What it finds beyond is sent anyway.
+MOST_GAPS = 1 << 20
 
 
 class Upload:
@@ -43,6 +45,8 @@ class Upload:
         self._order = catalog.orders[name]
         self._member = Member(name, self._order.bit, catalog)
         self._piped = 0
+        contents = filter(None, self._order.contents)
+        self._pipes = {at.number: at for at in contents if at.source.item.kind is ItemKind.PIPE}
         self._refused_pipes: set[int] = set()
         # Answers wait here until READY: if both ends wrote while they read, both could block.
         self._copies: list[Record] = []  # What the receiver has of the file in hand.
@@ -79,8 +83,8 @@ class Upload:
             for task in (listening, sending):
                 task.cancel()
             await asyncio.gather(listening, sending, return_exceptions=True)
-        if reason := self._verdict or "; ".join(self._order.omitted[:1]):
-            raise self._incomplete(reason)
+        if reason := self._verdict or "; ".join(self._order.omitted[:1]) or self._member.failures:
+            raise self._incomplete(str(reason))
 
     def _incomplete(self, reason: str) -> TransferError:
         return PeerAbortedError(f"{self._member.name} did not get everything: {reason}")
@@ -109,9 +113,8 @@ class Upload:
                 await stream.until(
                     lambda: member.unwritten or not member.lacks or carousel.wants_more(member)
                 )
-        for content in self._order.contents:
-            if content and content.source.item.kind is ItemKind.PIPE:
-                await self._send_pipe(content, report)
+        for pipe in self._pipes.values():
+            await self._send_pipe(pipe, report)
         await stream.close(patient=True)
 
     async def _offer(self) -> None:
@@ -150,6 +153,7 @@ class Upload:
                     report()
             last = record(Tag.END, pipe.number, running.position, running.digest())
         except ItemError as error:
+            self._member.fail(pipe, str(error))
             last = text_record(Tag.DROP, pipe.number, str(error))
         await self._stream.write(last)
 
@@ -174,18 +178,15 @@ class Upload:
             self._ready.set()
         elif answer.tag is Tag.FOUND and answer.number in self._unmatched:
             await self._take_found(self._file(answer), answer)
-        elif answer.tag is Tag.REFUSE and self._is_own_pipe(answer.number):
+        elif answer.tag is Tag.REFUSE and answer.number in self._pipes:
             self._refused_pipes.add(answer.number)
+            self._member.fail(self._pipes[answer.number], "was refused")
         elif answer.tag is Tag.REFUSE:
-            self._settle(self._file(answer))
+            self._give_up(self._file(answer), "was refused")
         elif answer.tag is Tag.FAILED:
             self._verdict = text_of(answer)[:_LONGEST_VERDICT] or "it gave no reason"
         else:
             _refuse(f"{answer.tag.name} out of turn")
-
-    def _is_own_pipe(self, number: int) -> bool:
-        is_pipe = number >= len(self._catalog.files)
-        return is_pipe and any(each and each.number == number for each in self._order.contents)
 
     def _file(self, answer: Record) -> Content:
         files = self._catalog.files
@@ -233,17 +234,19 @@ class Upload:
         for start, end in RANGE.iter_unpack(listed):
             if not reached <= start < end <= file.size:
                 _refuse("of ranges that are out of order, or outside the file")
-            self._member.lacks.remove(file.start + start, file.start + end)
+            if len(self._member.lacks) < MOST_GAPS:
+                self._member.lacks.remove(file.start + start, file.start + end)
             reached = end
             await give_way()
         self._matched(file)
 
     def _drop(self, file: Content, reason: str) -> bytes:
-        self._settle(file)
+        self._give_up(file, reason)
         return text_record(Tag.DROP, file.number, reason)
 
-    def _settle(self, file: Content) -> None:
+    def _give_up(self, file: Content, reason: str) -> None:
         """Nothing more of this file goes to this receiver."""
+        self._member.fail(file, reason)
         self._member.lacks.remove(file.start, file.end)
         self._matched(file)
 

@@ -10,7 +10,7 @@ from inc_proto.transfer.blocking import READ_SIZE
 from inc_proto.transfer.catalog import Content, Order
 from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.failures import Failures, ItemError
-from inc_proto.transfer.reading import Reader, opened, pipe_bytes, read_source
+from inc_proto.transfer.reading import Reader, pipe_bytes
 from inc_proto.transfer.sources import Source
 from inc_proto.wire.frames import Fields, parse_exactly
 from inc_proto.wire.items import CHUNK_LENGTH, END_OF_ITEMS
@@ -58,8 +58,8 @@ class UploadV1:
                 elif source.item.kind is ItemKind.FILE and to_skip:
                     to_skip -= 1
                     self._written += source.item.size
-                elif source.item.kind is ItemKind.FILE:
-                    await self._send_file(source, resume if content is resumable else None)
+                elif content:
+                    await self._send_file(source, content, resume if content is resumable else None)
             except ItemError as error:  # Version 1 cannot give up a file that it has begun.
                 raise TransferError(f"{source.item.name!r} {error}") from None
         await stream.write(END_OF_ITEMS)
@@ -78,36 +78,44 @@ class UploadV1:
                 whole.update(await self._reader.digest(file))
         return bool(whole.digest() == resume.whole_digest)
 
-    async def _send_file(self, source: Source, resume: Fields | None) -> None:
-        size, running = source.item.size, RunningHash()
+    async def _send_file(self, source: Source, file: Content, resume: Fields | None) -> None:
+        reader, position = self._reader, 0
+
+        async def read_on() -> bytes:
+            """The digest is proven before the last bytes go, so a small file fails alone."""
+            end = min(position + READ_SIZE, file.size)
+            data = await reader.read(file, position, end)
+            if end == file.size:
+                await reader.digest(file)
+            return data
+
         try:
-            if resume and resume.partial <= size:
-                with opened(source) as file:
-                    if await running.read_to(file, resume.partial) != resume.partial_digest:
-                        running = RunningHash()
-            data = read_source(source, running.position, min(running.position + READ_SIZE, size))
+            if resume and resume.partial <= file.size:
+                is_right = await reader.starts_with(file, resume.partial, resume.partial_digest)
+                position = resume.partial if is_right else 0
+            data = await read_on()
         except ItemError as error:
             self._failures.add(f"{source.item.name!r} {error}")
             self._skipped_one = True
             return
-        self._written += running.position
-        await self._stream.write(source.item.encode(running.position))
+        self._written += position
+        await self._stream.write(source.item.encode(position))
         while data:
-            await self._send_chunk(data, running)
-            end = min(running.position + READ_SIZE, size)
-            data = read_source(source, running.position, end) if running.position < size else b""
-        await self._stream.write(CHUNK_LENGTH.pack(0) + running.digest())
+            await self._send_chunk(data)
+            position += len(data)
+            data = await read_on() if position < file.size else b""
+        await self._stream.write(CHUNK_LENGTH.pack(0) + await reader.digest(file))
 
     async def _send_pipe(self, source: Source) -> None:
         self.pipe_opened, running = True, RunningHash()
         await self._stream.write(source.item.encode())
         async with contextlib.aclosing(pipe_bytes(source, self._stream)) as pieces:
             async for data in pieces:
-                await self._send_chunk(data, running)
+                running.see(running.position, data)
+                await self._send_chunk(data)
         await self._stream.write(CHUNK_LENGTH.pack(0) + running.digest())
 
-    async def _send_chunk(self, data: bytes, running: RunningHash) -> None:
-        running.see(running.position, data)
+    async def _send_chunk(self, data: bytes) -> None:
         await self._stream.write(CHUNK_LENGTH.pack(len(data)))
         await self._stream.write(data)
         self._written += len(data)

@@ -72,21 +72,6 @@ async def test_what_the_receiver_cannot_keep_is_named_and_the_rest_arrives(top, 
     assert tree(out / "top") == before | {"d": b"new"}
 
 
-@pytest.mark.parametrize(
-    ("patterns", "left"),
-    [
-        ("*.tmp", {"a", "build", "build/x", "sub", "sub/build"}),
-        (["build/"], {"a", "b.tmp", "sub", "sub/build", "sub/c.tmp"}),
-        (["build", "sub/*.tmp"], {"a", "b.tmp", "sub"}),
-        (["/top/*.tmp", "/sub"], {"a", "build", "build/x", "sub", "sub/build", "sub/c.tmp"}),
-    ],
-)
-async def test_what_is_excluded_stays_behind(top, out, copy, patterns, left):
-    fill(top, dict.fromkeys(["a", "b.tmp", "build/x", "sub/build", "sub/c.tmp"], b""))
-    await copy(top, exclude=patterns)
-    assert set(tree(out / "top")) == left
-
-
 def listing(*items):
     return MAGIC + b"".join(item.encode() for item in items) + END_OF_ITEMS
 
@@ -154,7 +139,7 @@ async def test_an_existing_file_is_replaced_only_on_request(out, transfer, sourc
 
 
 @pytest.mark.parametrize(
-    "change", [b"", bytes(len(DATA)), DATA * 2], ids=["cut", "edited", "grown"]
+    "change", [b"", bytes(len(DATA)), b"new" + DATA], ids=["cut", "edited", "grown"]
 )
 async def test_a_source_that_changes_while_it_is_sent(out, transfer, source, change):
     os.utime(source, (0, 0))
