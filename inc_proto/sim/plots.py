@@ -46,7 +46,7 @@ _STYLE: dict[Any, Any] = {
 }
 _LABEL_ROW = 0.06  # Of the axes' height.
 _AXIS_LABELS = {
-    "throughput": "Throughput, packets per {unit}",
+    "throughput_in_ratio": "Throughput in the flows' ratio,\npackets per {unit}",
     "mean_delay": "Mean delay, {unit}s",
     "final_backlog": "Final backlog, packets",
 }
@@ -81,7 +81,7 @@ def plot_sweep(
                 _draw_series(axes, each, figure)
             axes.set_xlabel(f"Sum arrival rate, packets per {unit}")
             axes.set_ylabel(_AXIS_LABELS[figure].format(unit=unit))
-            if figure != "throughput":
+            if figure != "throughput_in_ratio":
                 # On a linear scale, the unstable rates would flatten all the stable ones.
                 axes.set_yscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))
                 axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))

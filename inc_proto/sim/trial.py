@@ -41,4 +41,9 @@ class Trial:
             figures["mean_delay"] = waited[done].mean()
             delays = np.percentile(waited[done], PERCENTILES)
             figures |= {f"delay_p{rank}": at for rank, at in zip(PERCENTILES, delays, strict=True)}
+        # Capacity bounds this, but not the plain sum: past it, flows are served in another ratio.
+        served = min(
+            (np.isfinite(times).mean() for times in self.delivered if len(times)), default=0
+        )
+        figures["throughput_in_ratio"] = served * len(arrived) / self.duration
         return {name: float(value) for name, value in figures.items()}
