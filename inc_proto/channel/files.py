@@ -7,11 +7,13 @@ import glob
 import gzip
 import re
 import zlib
+from dataclasses import replace
 from os.path import exists, expanduser, isdir, isfile
 from pathlib import Path
 from typing import Literal
 
 from inc_proto.channel.logs.joining import channel_of_logs, naming
+from inc_proto.channel.logs.reading import is_empty
 from inc_proto.channel.mode import Mode
 from inc_proto.channel.model import BurstyMode, Channel
 from inc_proto.channel.presets import PRESETS
@@ -57,7 +59,8 @@ def _read(spec: str) -> Channel:
     paths = _paths(names)
     if len(paths) > MAX_RECEIVERS:
         raise InputError(f"{names} is {len(paths)} files, but at most {MAX_RECEIVERS} may be given")
-    texts, room = {}, MAX_FILE_BYTES["trace"]
+    named = {Path(expanduser(name)) for name in names.split(",")}
+    texts, empty, room = {}, [], MAX_FILE_BYTES["trace"]
     for path in paths:
         data = _contents(path, room + 1)
         with naming(str(path)):
@@ -74,11 +77,22 @@ def _read(spec: str) -> Channel:
                 raise InputError(
                     f"logs may hold at most {MAX_FILE_BYTES['trace'] >> 20} MiB in all"
                 )
-        texts[str(path)] = text
-    return channel_of_logs(texts, columns.split(",") if columns else ())
+            # Whoever names each file counts on their order, so none of those is left out.
+            if path not in named and len(paths) > 1 and is_empty(text):
+                empty.append(f"{path} holds no slots, and is left out")
+            else:
+                texts[str(path)] = text
+    if not texts:
+        raise InputError(f"{names}: the logs hold no slots")
+    channel = channel_of_logs(texts, columns.split(",") if columns else ())
+    return replace(channel, read_as=(*empty, *channel.read_as)) if empty else channel
 
 
 def _split_columns(spec: str) -> tuple[str, str, str]:
+    """A column's name may hold a # too, as a file's may."""
+    for mark in reversed([at for at, character in enumerate(spec) if character == "#"]):
+        if exists(spec[:mark]):
+            return spec[:mark], "#", spec[mark + 1 :]
     return spec.rpartition("#") if "#" in spec else (spec, "", "")
 
 

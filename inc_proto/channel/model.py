@@ -131,6 +131,8 @@ class Channel:
     process: Process = field(default_factory=Independent)
     frequencies: tuple[float, ...] = field(init=False)  # The long-run share of each state.
     read_as: tuple[str, ...] = field(default=(), compare=False)  # What was taken from a log.
+    read_from: tuple[str, ...] = field(default=(), compare=False)  # Each receiver's file or column.
+    rows_read: int = field(default=0, compare=False)  # Of data, in all logs together.
 
     def __post_init__(self) -> None:
         _check_states(self.states)
@@ -195,7 +197,7 @@ class Channel:
         if count == self.receivers:
             return self
         states = tuple(tuple(_narrow(mode, count) for mode in state) for state in self.states)
-        return replace(self, states=states)
+        return replace(self, states=states, read_from=self.read_from[:count])
 
     def fixed_mode(self, speed: str) -> Channel:
         """The same channel without rate adaptation: always its `slow` mode, or its `fast` one."""

@@ -4,8 +4,14 @@ import argparse
 from collections.abc import Mapping
 from pathlib import Path
 
-from inc_proto.cli.output import print_json, print_table, printable
-from inc_proto.cli.research import add_channel_options, channel_and_ratio, channel_title
+from inc_proto.cli.output import print_json, print_table
+from inc_proto.cli.research import (
+    add_channel_options,
+    channel_and_ratio,
+    channel_title,
+    log_figures,
+    print_log_figures,
+)
 from inc_proto.coding.schemes import SCHEMES
 from inc_proto.errors import InputError
 
@@ -47,6 +53,7 @@ def run(args: argparse.Namespace) -> int:
                 "ratio": ratio,
                 "announced": announced,
                 "read_as": channel.read_as,
+                **log_figures(channel),
                 "sum_rate": rates,
                 "gain": gains,
                 "bound_is_tight": tight,
@@ -54,7 +61,9 @@ def run(args: argparse.Namespace) -> int:
             }
         )
         return 0
-    print(title, *map(printable, channel.read_as), "", sep="\n")
+    print(title)
+    print_log_figures(channel)
+    print()
     shown = {name: f"{gain:+z.1%}" for name, gain in gains.items()}
     print_table(
         ("Scheme", "Sum rate", "Against routing", "Gain in file bytes"),

@@ -7,10 +7,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from inc_proto.cli.options import CHANNEL_HELP
-from inc_proto.cli.output import inform, printable
+from inc_proto.cli.output import inform, print_table, printable
 
 if TYPE_CHECKING:
     from inc_proto.channel.model import Channel
@@ -49,6 +49,34 @@ def channel_and_ratio(args: argparse.Namespace) -> tuple[Channel, tuple[float, .
 def channel_title(spec: str, receivers: int, announced: bool) -> str:
     many = "1 receiver" if receivers == 1 else f"{receivers} receivers"
     return f"{printable(spec)}: {many}, state {'announced' if announced else 'not announced'}"
+
+
+def log_figures(channel: Channel) -> dict[str, Any]:
+    """What was read from reception logs, for JSON. Other channels have none of it."""
+    from inc_proto.channel.model import RecordedMode
+
+    mode = channel.states[0][0]
+    if not isinstance(mode, RecordedMode):
+        return dict.fromkeys(("rows_read", "slots_read", "read_from", "loss"))
+    return {
+        "rows_read": channel.rows_read,
+        "slots_read": len(mode.trace),
+        "read_from": channel.read_from,
+        "loss": [round(1 - mode.any_hears(1 << at), 12) + 0.0 for at in range(mode.receivers)],
+    }
+
+
+def print_log_figures(channel: Channel) -> None:
+    """So that a log which was misread shows it."""
+    if not channel.recorded:
+        return
+    read = log_figures(channel)
+    counts = f"{read['rows_read']:,} rows of data give {read['slots_read']:,} slots"
+    print(*map(printable, channel.read_as), counts, "", sep="\n")
+    losses = (f"{loss:.1%}" for loss in read["loss"])
+    print_table(("Receiver", "Loss"), zip(map(printable, channel.read_from), losses, strict=True))
+    if 0 in read["loss"]:
+        print("No loss at all may mean that the wrong column was read; choose with FILE#A,B.")
 
 
 @contextmanager

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from inc_proto.cli.output import print_json, print_table, printable
-from inc_proto.cli.research import channel_title
+from inc_proto.cli.output import print_json, print_table
+from inc_proto.cli.research import channel_title, print_log_figures
 from inc_proto.sim.csv_files import result_columns, write_csv
 from inc_proto.sim.experiment import Experiment
 from inc_proto.sim.simulation import Result
@@ -24,8 +24,9 @@ _FIGURES = {
     "delay_p99": ("99th percentile of delay", 1),
     "mean_receiver_buffer": ("Mean receiver buffer", 2),
     "mean_receiver_buffer_index_pruned": ("  with (i*, j*) pruning", 2),
+    "throughput_in_ratio": ("Throughput in the ratio", 4),
 }
-_SWEPT = ("throughput", "mean_delay", "final_backlog")
+_SWEPT = ("throughput", "mean_delay", "final_backlog", "throughput_in_ratio")
 
 
 def print_as_json(channel: str, runs: Runs) -> None:
@@ -38,7 +39,10 @@ def print_as_json(channel: str, runs: Runs) -> None:
 
 def print_for_people(channel: str, runs: Runs) -> None:
     experiment, result = runs[0]
-    print(_title(channel, experiment), *map(printable, experiment.channel.read_as), sep="\n")
+    print(_title(channel, experiment))
+    if experiment.channel.recorded:
+        print_log_figures(experiment.channel)
+        print()
     scheme, rate = (f"{experiment.coding.name}, ", f" at {experiment.rate:g}")
     if len(runs) > 1:
         scheme = rate = ""
@@ -57,6 +61,8 @@ def print_for_people(channel: str, runs: Runs) -> None:
             for each, found in runs
         ),
     )
+    print("\nPast capacity, a flow that is cheaper to serve gets more than its share, so the sum")
+    print("can exceed the capacity. The last column counts only what keeps the flows' ratio.")
 
 
 def save_csv(runs: Runs, path: Path) -> None:
@@ -84,7 +90,7 @@ def save_plot(channel: str, runs: Runs, path: Path) -> None:
     title = _title(channel, experiment)
     if experiment.channel.has_memory and not experiment.state_is_announced:
         title += "\nCapacities are those of the mean channel"
-    plot_sweep(title, series, limits, ("throughput", "mean_delay"), path)
+    plot_sweep(title, series, limits, ("throughput_in_ratio", "mean_delay"), path)
 
 
 def _sum_rates(runs: Runs) -> dict[str, float]:

@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 from inc_proto.cli.main import main
 from tools import coding_diagram
@@ -160,6 +161,33 @@ def test_capacity_says_which_columns_it_took_and_never_calls_a_logs_bound_tight(
     shown = capsys.readouterr().out
     assert "columns 'alice', 'bob'; ignored 'time'" in shown
     assert "not announced" in shown and "not known to be tight" in shown
+
+
+def test_capacity_shows_each_receivers_loss_and_the_rows_read(report, tmp_path, capsys):
+    log = tmp_path / "log.csv"
+    log.write_text("seq,alice,bob\n11,1,0\n12,1,1\n14,1,0\n15,0,1\n")
+    found = report("capacity --channel", log)
+    assert (found["rows_read"], found["slots_read"], found["loss"]) == (4, 5, [0.4, 0.6])
+    assert found["read_from"] == [f"{log}: column 'alice'", f"{log}: column 'bob'"]
+    assert report("capacity --receivers 1 --channel", log)["loss"] == [0.4]
+    assert report("capacity --channel two-state")["loss"] is None
+    assert main(["capacity", f"--channel={log}"]) == 0
+    shown = " ".join(capsys.readouterr().out.split())
+    assert "4 rows of data give 5 slots" in shown
+    assert "'alice' 40.0%" in shown and "'bob' 60.0%" in shown
+
+
+def test_a_sweep_past_capacity_is_not_drawn_above_it(report, tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.append(figure))
+    line = "simulate --channel loss:0.1,0.5 --scheme routing --rate 0.5,1.5 --trials 1 --jobs 1"
+    found = report(f"{line} --plot", tmp_path / "sweep.png")
+    capacity, (below, past) = found["sum_rate"]["routing"], found["results"]
+    assert past["throughput"] > capacity + 0.05  # The first flow is cheaper, and gets more.
+    assert past["throughput_in_ratio"] == pytest.approx(2 * past["flow_throughputs"][1], rel=0.01)
+    heights = drawn[0].axes[0].lines[0].get_ydata()
+    assert list(heights) == [below["throughput_in_ratio"], past["throughput_in_ratio"]]
+    assert heights[0] == pytest.approx(0.5, abs=0.01) and heights[1] < capacity
 
 
 @pytest.mark.parametrize("name", ["own_scheduler", "own_operations"])

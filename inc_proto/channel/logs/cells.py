@@ -4,7 +4,8 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from enum import Enum
 from functools import lru_cache
 from itertools import chain, islice
@@ -29,13 +30,21 @@ _FRACTION = re.compile(r"[+-]?(\d+[.,]?|[.,]\d)\d*(e[+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"\d{1,3}([,' ]\d{3}){1,5}", re.ASCII)
 # A spreadsheet's #N/A or #REF! is a cell, and no comment.
 _COMMENT = re.compile(r"^\s*+(%|//|```).*|(?<![\"'])#(?!N/A|[A-Z/0]{3,5}[!?]).*")
+_REMARK = re.compile(r'(?<=\w) ++#[^"]+$')
 _CONTENT = re.compile(r"""[^\s,;|"']""")
 _WORD = re.compile(r'"[^"]*"|\S+')
+
+
+class Line(NamedTuple):
+    number: int
+    content: str  # Without its comment.
+    whole: str
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    spaced: bool = False  # Only spaces part its cells, as they part a title's words.
 
 
 class Kind(Enum):
@@ -65,6 +74,10 @@ def whole(cell: str) -> int | None:
     return None
 
 
+def is_number(cell: str) -> bool:
+    return bool(_FRACTION.fullmatch(cell.lower())) or whole(cell) is not None
+
+
 def kind_of(cell: str) -> Kind:
     if cell.lower() in _MISSING:
         return Kind.MISSING
@@ -73,36 +86,43 @@ def kind_of(cell: str) -> Kind:
     return Kind.OTHER if whole(cell) is None else Kind.WHOLE
 
 
-def lines_of(text: str) -> Iterator[tuple[int, str]]:
-    """The numbered lines that hold more than comments and separators."""
+def lines_of(text: str) -> Iterator[Line]:
+    """The lines that hold more than comments and separators."""
     for number, line in enumerate(io.StringIO(text), 1):
         if len(line) > _LONGEST_LINE:
             raise InputError(f"line {number} is longer than {_LONGEST_LINE >> 20} MiB")
-        content = _COMMENT.sub("", unicodedata.normalize("NFKC", line))
+        line = unicodedata.normalize("NFKC", line).rstrip("\n")
+        content = _COMMENT.sub("", line)
         if _CONTENT.search(content):
-            yield number, content.rstrip("\n")
+            yield Line(number, content, line)
 
 
 def rows_of(text: str) -> Iterator[Row]:
     lines = lines_of(text)
     sample = list(islice(lines, SAMPLE))
-    split = _splitter([line for _, line in sample[len(sample) // 2 :]])
-    for number, line in chain(sample, lines):
+    lower = sample[len(sample) // 2 :]
+    separator = _separator([line.content for line in lower])
+    counts = Counter(line.whole.count(separator) for line in lower) if separator else Counter()
+    usual = max(counts, key=counts.__getitem__, default=0)
+    for number, content, line in chain(sample, lines):
+        # A # that would cut cells off a row of the usual width belongs to a cell, as in "node#2".
+        if separator and content.count(separator) < usual == line.count(separator):
+            content = separator.join(_REMARK.sub("", part) for part in line.split(separator))
         try:
-            cells = [cell.strip(" \t\"'") for cell in split(line)]
+            cells = _split(content, separator) if separator else _WORD.findall(content)
         except csv.Error as error:
             raise InputError(f"line {number}: {error}") from None
-        yield Row(number, cells)
+        yield Row(number, [cell.strip(" \t\"'") for cell in cells], not separator)
 
 
-def _splitter(lines: list[str]) -> Callable[[str], list[str]]:
-    """Commas come last, since beside another separator they are decimal."""
+def _separator(lines: list[str]) -> str | None:
+    """None stands for spaces. Commas come last, since beside another separator they are decimal."""
     for separator in ";|\t,":
         if 2 * sum(separator in line.strip() for line in lines) > len(lines):
             if separator == "\t" and all(",\t" in line for line in lines):
                 continue
-            return lambda line: _split(line, separator)
-    return _WORD.findall
+            return separator
+    return None
 
 
 def _split(line: str, separator: str) -> list[str]:

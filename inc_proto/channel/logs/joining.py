@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from math import gcd
+from typing import NamedTuple
 
 from inc_proto.channel.logs.layout import CHOOSE
 from inc_proto.channel.logs.own_format import is_own, read_sessions
@@ -15,25 +16,49 @@ from inc_proto.limits import MAX_TRACE_SLOTS, check_receivers
 
 def channel_of_logs(texts: Mapping[str, str], chosen: Sequence[str] = ()) -> Channel:
     """`texts` are keyed by the name that messages give them, which may be empty."""
-    if all(map(is_own, texts.values())):
-        receivers, trace, notes = list(texts), _join_sessions(texts), []
-        notes.append(f"{len(trace):,} slots, in which every receiver was in the same session")
-    else:
-        logs = {}
-        for name, text in texts.items():
-            with naming(name):
-                logs[name] = read_log(text, chosen)
-        receivers = [_said(name, each) for name, log in logs.items() for each in log.receivers]
-        check_receivers(len(receivers))
-        notes = [_said(name, log.taken) for name, log in logs.items() if log.taken]
-        trace = _join(logs, notes)
-    heard = set(trace)
-    for index, receiver in enumerate(receivers):
+    read = _own_logs(texts) if all(map(is_own, texts.values())) else _other_logs(texts, chosen)
+    heard = set(read.trace)
+    for index, receiver in enumerate(read.receivers):
         if not any(mask >> index & 1 for mask in heard):
             raise InputError(f"{receiver} never hears anything; {CHOOSE}")
     if len(texts) > 1:
-        notes.append(f"receivers in the order of {', '.join(texts)}")
-    return replace(Channel.from_trace(trace, len(receivers)), read_as=tuple(notes))
+        read.notes.append(f"receivers in the order of {', '.join(texts)}")
+    return replace(
+        Channel.from_trace(read.trace, len(read.receivers)),
+        read_as=tuple(read.notes),
+        read_from=tuple(read.receivers),
+        rows_read=read.rows,
+    )
+
+
+class _Reading(NamedTuple):
+    receivers: list[str]
+    trace: list[int]
+    rows: int
+    notes: list[str]
+
+
+def _own_logs(texts: Mapping[str, str]) -> _Reading:
+    logs = {}
+    for name, text in texts.items():
+        with naming(name):
+            logs[name] = read_sessions(text)
+    trace = _join_sessions(logs)
+    rows = sum(len(numbers) for log in logs.values() for numbers in log.values())
+    note = f"{len(trace):,} slots, in which every receiver was in the same session"
+    return _Reading(list(texts), trace, rows, [note])
+
+
+def _other_logs(texts: Mapping[str, str], chosen: Sequence[str]) -> _Reading:
+    logs = {}
+    for name, text in texts.items():
+        with naming(name):
+            logs[name] = read_log(text, chosen)
+    receivers = [_said(name, each) for name, log in logs.items() for each in log.receivers]
+    check_receivers(len(receivers))
+    notes = [_said(name, log.taken) for name, log in logs.items() if log.taken]
+    trace = _join(logs, notes)
+    return _Reading(receivers, trace, sum(len(log.masks) for log in logs.values()), notes)
 
 
 @contextmanager
@@ -99,12 +124,9 @@ def _positions(
     return [[(number - every[0]) // step for number in numbers] for numbers in numbered], slots
 
 
-def _join_sessions(texts: Mapping[str, str]) -> list[int]:
+def _join_sessions(by_name: Mapping[str, Mapping[str, list[int]]]) -> list[int]:
     """A receiver logs only while it takes part, so only the stretches that all share count."""
-    logs = []
-    for name, text in texts.items():
-        with naming(name):
-            logs.append(read_sessions(text))
+    logs = list(by_name.values())
     trace: list[int] = []
     for session in logs[0]:
         if all(session in log for log in logs):
@@ -118,7 +140,8 @@ def _join_sessions(texts: Mapping[str, str]) -> list[int]:
                         stretch[number - first] |= 1 << receiver
             trace += stretch
     if not trace:
-        raise InputError(f"{', '.join(texts)}: no slot is in every log; record one transfer in all")
+        names = ", ".join(by_name)
+        raise InputError(f"{names}: no slot is in every log; record one transfer in all")
     return trace
 
 

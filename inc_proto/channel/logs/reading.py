@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
-from inc_proto.channel.logs.cells import SAMPLE, Row, flag, lines_of, rows_of, whole
+from inc_proto.channel.logs.cells import SAMPLE, Kind, Row, flag, kind_of, lines_of, rows_of, whole
 from inc_proto.channel.logs.layout import CHOOSE, Layout, find_layout, listed
 from inc_proto.channel.logs.sequence_numbers import check_repeats, unwrapped
 from inc_proto.channel.text import quoted
@@ -29,7 +29,7 @@ def read_log(text: str, chosen: Sequence[str] = ()) -> Log:
         return _read_plain(text)
     rows = rows_of(text)
     sample = list(islice(rows, SAMPLE))
-    if not sample:
+    if is_empty(text):
         raise InputError("the log holds no slots")
     if len(sample) == 1 and all(whole(cell) is not None for cell in sample[0].cells):
         sample = [Row(sample[0].line, [cell]) for cell in sample[0].cells]  # A list on one line.
@@ -37,9 +37,17 @@ def read_log(text: str, chosen: Sequence[str] = ()) -> Log:
     return _read_table(chain(sample[layout.start :], rows), layout)
 
 
+def is_empty(text: str) -> bool:
+    """Whether it holds no more than comments and a header."""
+    rows = list(islice(rows_of(text), 2))
+    return len(rows) < 2 and not any(
+        kind_of(cell) in (Kind.FLAG, Kind.WHOLE) for row in rows for cell in row.cells
+    )
+
+
 def _is_plain(text: str) -> bool:
     """Nothing but zeros, ones and separators, apart from slips that reading will name."""
-    sample = [line.translate(_SEPARATORS) for _, line in islice(lines_of(text), SAMPLE)]
+    sample = [line.content.translate(_SEPARATORS) for line in islice(lines_of(text), SAMPLE)]
     slips = [line for line in sample if line.strip("01")]
     if not sample or sample[0] in slips or 2 * len(slips) > len(sample):
         return False
@@ -49,7 +57,7 @@ def _is_plain(text: str) -> bool:
 def _read_plain(text: str) -> Log:
     masks: list[int] = []
     columns = 0
-    for number, line in lines_of(text):
+    for number, line, _ in lines_of(text):
         digits = line.translate(_SEPARATORS)
         columns = columns or len(digits)
         masks.append(_mask_of_digits(digits, columns, number))
@@ -95,6 +103,8 @@ def _read_table(rows: Iterator[Row], layout: Layout) -> Log:
     if numbers:
         log.numbers, log.modulus = unwrapped(numbers)
         check_repeats(log.numbers, masks, lines)
+        if repeats := len(numbers) - len(set(log.numbers)):
+            log.taken += f"; {repeats:,} rows repeat a sequence number, and count once"
     return log
 
 

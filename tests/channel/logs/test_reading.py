@@ -58,6 +58,10 @@ KEPT_AS = {
     "packed under a title": table("{a}{b}", "Who heard what"),
     "a constant like digits": table("{a},11,{b}", "a,channel,b"),
     "a broken cell that is not read": table("#REF!,{a},{b}"),
+    "a # in the header": table("{n},{a},14,{b}", "seq,a,# Satellites,b"),
+    "a # in each row": table("{n},node#2,{a},{b}"),
+    "a remark on each row": table("{a},{b} # slot {n}, dry", "a,b"),
+    "a pause in the row numbers": table("{n},{a},{b}", "id,a,b").replace("\n601,", "\n900,"),
     "newest first": "seq,a,b\n" + "\n".join(table("{n},{a},{b}").split()[::-1]),
     "no rows where nobody heard": "\n".join(
         row for row in table("{n},{a},{b}", "fcnt,a,b").split() if not row.endswith(",0,0")
@@ -116,6 +120,9 @@ def test_columns_can_be_chosen_ordered_and_inverted(load):
         ("\n".join(map(str, [*range(150), *range(90)])), "line 151: .* also on line 1;"),
         ("2\n5\n99999999", "span 99,999,998 slots"),
         ("just\nsome words", "expected a 0 or 1 for each receiver, or a sequence number"),
+        ("seq,rssi\n", "holds no slots"),
+        ("#VALUE!,5\n11,7\n12,3\n14,7\n15,3", "line 1: expected a sequence number"),
+        ("".join(f"1.{n:03};{n % 3 + 5}\n" for n in range(9)), "without points between thousands"),
         ("PK\3\4", "save the log as CSV"),
         ("# inc-proto reception log 2\n", "version 2 is not supported"),
     ],
@@ -132,6 +139,15 @@ def heard_by(receiver):
 
 LISTED_AS = {
     "bare": lambda numbers: "\n".join(map(str, numbers)),
+    "a strength and no header": lambda numbers: "".join(f"{n} {n % 7}\n" for n in numbers),
+    "a time and no header": lambda numbers: "".join(f"{9 * n + n % 4} {n}\n" for n in numbers),
+    "a first strength below zero": lambda numbers: "".join(
+        f"{n},{20 + n % 9 if n else -3}\n" for n in numbers
+    ),
+    "doubled at another strength": lambda numbers: (
+        "seq,lqi\n"
+        + "".join(f"{n},{at % 20 + 80}\n" for at, n in enumerate(sorted([*numbers, *numbers[::9]])))
+    ),
     "one line": lambda numbers: ", ".join(map(str, numbers)),
     "with more columns": lambda numbers: (
         "ms,Seq No,rssi\n" + "".join(f"{9 * n},{n + 5000},-70\n" for n in numbers)
@@ -161,6 +177,81 @@ def test_lists_of_different_runs_are_refused(folder, first, second, cause):
     (folder / "b").write_text(second)
     with pytest.raises(InputError, match=cause):
         load_channel("a,b")
+
+
+def frames_heard(row, header):
+    return "\n".join([header, *(row.format(n=n, late=int(n > 300)) for n in heard_by(0))])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        frames_heard("{n},1,-90", "id,GPS fix,rssi"),
+        frames_heard("{n},9.5,1,14", "id,alt,fix,# Satellites"),
+        frames_heard("{n},{late},-90", "seq,GPS fix,rssi"),
+        frames_heard("{n} true 1", ""),
+        frames_heard("{n},1", "n,fix"),
+    ],
+    ids=["always on", "# in the header", "on after a while", "two, with no header", "counter n"],
+)
+def test_a_status_is_not_taken_for_a_receiver_and_the_advice_works(load, text):
+    with pytest.raises(InputError, match=r"skips numbers.*write FILE#1 if those gaps"):
+        load(text)
+    assert load(text, "log.csv#1") == CLEAN.first_receivers(1)
+
+
+def test_a_counter_of_any_name_can_be_chosen_with_the_receivers(load):
+    text = KEPT_AS["no rows where nobody heard"].replace("fcnt", "msg #")
+    with pytest.raises(InputError, match="FILE#1,2,3 if both do"):
+        load(text)
+    assert load(text, "log.csv#1,2,3") == load(text, "log.csv#msg #,a,b") == CLEAN
+
+
+@pytest.mark.parametrize("names", [("14-a0", "14-b7"), ("7", "12"), ("north", "south")])
+@pytest.mark.parametrize(("header", "spec"), [("pkctr", "log.csv#pkctr"), ("seq", "log.csv")])
+def test_rows_of_several_receivers_are_not_merged_into_one(load, names, header, spec):
+    rows = sorted((n, names[receiver]) for receiver in (0, 1) for n in heard_by(receiver))
+    with pytest.raises(InputError, match="'node' seems to name receivers"):
+        load(f"node,rssi,{header}\n" + "".join(f"{name},-90,{n}\n" for n, name in rows), spec)
+
+
+def test_times_are_not_taken_for_sequence_numbers(load):
+    with pytest.raises(InputError, match="'ms' seems to hold times"):
+        load("ms,rssi\n" + "".join(f"{100 * n + n % 3},-90\n" for n in heard_by(0)))
+    on_the_beat = "ms,rssi\n" + "".join(f"{100 * n},-90\n" for n in heard_by(0))
+    assert load(on_the_beat) == CLEAN.first_receivers(1)
+
+
+@pytest.mark.parametrize(
+    ("text", "trace"),
+    [
+        ("-3,0,1\n5,1,1\n4,1,0\n7,1,1", [2, 3, 1, 3]),
+        ("5,0,1\n-3,1,1\n4,1,0\n-7,1,1", [2, 3, 1, 3]),
+        ("0,1,NaN\n1,1,8.5\n1,0,7.5\n1,1,9.5", [2, 3, 1, 3]),
+        ("10,missed,ok\n11,ok,lost\n12,lost,ok\n13,ok,ok", [2, 1, 2, 3]),
+    ],
+)
+def test_a_first_row_of_data_is_read(load, text, trace):
+    assert load(text) == Channel.from_trace(trace, 2)
+
+
+@pytest.mark.parametrize("first", ["17,1,x", "17,TRUE,FLASE", "17,1,0,started"])
+def test_a_first_row_with_a_slip_is_named_and_not_taken_for_a_header(load, first):
+    with pytest.raises(InputError, match="line 1: "):
+        load(f"{first}\n18,TRUE,0\n19,1,1\n20,TRUE,1\n21,1,0")
+
+
+@pytest.mark.parametrize("nothing", ["", "# Started.\n", "seq,rssi\n"])
+def test_an_empty_log_is_left_out_of_a_folder_but_not_of_a_list(folder, nothing):
+    (folder / "logs").mkdir()
+    (folder / "logs/b").write_text(nothing)
+    for receiver, name in enumerate("ac"):
+        (folder / "logs" / name).write_text(LISTED_AS["bare"](heard_by(receiver)))
+    channel = load_channel("logs")
+    assert channel == CLEAN
+    assert channel.read_as[0] == "logs/b holds no slots, and is left out"
+    with pytest.raises(InputError, match="logs/b: "):
+        load_channel("logs/a,logs/b,logs/c")
 
 
 def test_own_logs_count_only_where_all_receivers_took_part(folder):
