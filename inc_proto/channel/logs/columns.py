@@ -74,11 +74,11 @@ class Column:
 
     @property
     def is_counter(self) -> bool:
-        """Whether its numbers run one way, and the commonest step is one."""
+        """Whether its numbers run one way, often by one, as they do at up to 90% loss."""
         if self.kind is not Kind.WHOLE or self.is_time or not self._runs_one_way:
             return False
-        by_ones = self._commonest_step == 1 and list(map(abs, self._steps)).count(1) > 1
-        return by_ones and self.is_mostly_distinct
+        ones = list(map(abs, self._steps)).count(1)
+        return ones > max(1, len(self._steps) / 10) and self.is_mostly_distinct
 
     @property
     def could_number_frames(self) -> bool:
@@ -92,7 +92,8 @@ class Column:
     @property
     def is_evenly_spaced(self) -> bool:
         """Whether every step is a multiple of the commonest, as a counter's are."""
-        return not self._steps or self._commonest_step == gcd(*self._steps)
+        counts = Counter(map(abs, self._steps))
+        return not counts or counts[gcd(*counts)] == max(counts.values())
 
     @property
     def gaps(self) -> int:
@@ -120,11 +121,6 @@ class Column:
     def _runs_one_way(self) -> bool:
         rises = sum(step > 0 for step in self._steps)
         return 4 * max(rises, len(self._steps) - rises) > 3 * len(self._steps)
-
-    @property
-    def _commonest_step(self) -> int:
-        counts = Counter(map(abs, self._steps))
-        return max(sorted(counts), key=counts.__getitem__)
 
     def _rises(self, least: int) -> bool:
         numbers = self._numbers

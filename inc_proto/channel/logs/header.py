@@ -41,7 +41,8 @@ def first_data_row(rows: Sequence[Row], data: Columns) -> int:
                 return index  # If it has a slip, reading will name that too.
             found = {kind_of(cells[at]) for at in telling}
             is_data = Kind.OTHER not in found and found != {Kind.MISSING}
-            if is_data and not _names_the_outcome(rows[index:], kinds):
+            is_title = fits.count(False) > len(telling)  # Such as "Roof test, day 1".
+            if is_data and not is_title and not _names_the_outcome(rows[index:], kinds):
                 return index
     raise no_data(rows[-1])
 

@@ -40,6 +40,7 @@ KEPT_AS = {
     "header": table("{a},{b}", "alice,bob"),
     "title and units": table("{n}.5\t{a}\t{b}", "Roof, run 2\n\ntime\talice\tbob\ns\t\t"),
     "a header of words that could be cells": table("{n},{a},{b}", "n,heard,ok"),
+    "a title that ends in 1": table("{n} 32 -70 {a} {b}", "Test on roof 1 1"),
     "sequence column": table("{n},{a},{b}", "seq,rx1,rx2"),
     "bare index": table("{n} {a} {b}"),
     "date and time": table("2024-03-15 10:00:00.{n} {a} {b}", "time alice bob"),
