@@ -51,7 +51,8 @@ def run(args: argparse.Namespace) -> int:
 
     names = _receiver_names(args)
     _settle_options(args, len(names))
-    scheme = SenderSettings(names, args.scheme, args.field).scheme.name
+    rate = None if args.half_duplex is None else args.rate  # The sender is then given it too.
+    scheme = SenderSettings(names, args.scheme, args.field, rate=rate).scheme.name
     channel = load_channel(args.channel, len(names))
     link_settings(args)
     if args.live:
@@ -77,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
         reports = run_command(transfer, spawns=True)
         verified = all(map(_is_copied, sources, (out / name for name in names)))
 
-    announced = channel.announced and not args.unannounced
+    announced = channel.announced and not args.unannounced and args.half_duplex is None
     report = {
         "verified": verified,
         "channel": args.channel,

@@ -61,13 +61,14 @@ async def running_chain(
             ]  # fmt: skip
             link = await children.start(
                 "the link",
-                *("link", _LISTEN, *_link_options(args)),
+                *("link", _LISTEN, "--quiet", *_link_options(args)),
                 *[f"{receiver.label}={await receiver.address()}" for receiver in receivers],
             )
             sender = await children.start(
                 "the sender",
                 *("send", f"--to={await link.address()}", f"--key={keys / 'sender.key'}", *sending),
                 *[f"--field={args.field}", *[f"--scheme={args.scheme}"] * bool(args.scheme)],
+                *[f"--rate={args.rate}"] * (args.half_duplex is not None),  # Nothing else tells it.
                 *["--quiet"] * (args.quiet or not show_progress),
                 show_stderr=show_progress,
             )

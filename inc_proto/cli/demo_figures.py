@@ -5,8 +5,9 @@ from pathlib import Path
 
 from inc_proto.channel.model import Channel
 from inc_proto.cli.demo_chain import Report, Reports
+from inc_proto.cli.link import radio_summary
 from inc_proto.cli.output import amount, print_table
-from inc_proto.cli.research import channel_title
+from inc_proto.cli.research import channel_title, print_log_figures
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.theory.capacity import bound_is_tight, sum_rates
 from inc_proto.theory.shared_content import common_bound, resending_rate
@@ -62,7 +63,9 @@ def _allowed_in_common(channel: Channel, announced: bool) -> Report:
 
 
 def print_summary(report: Report, channel: Channel) -> None:
-    print(channel_title(report["channel"], channel.receivers, report["announced"]), end="\n\n")
+    print(channel_title(report["channel"], channel.receivers, report["announced"]))
+    print_log_figures(channel)
+    print()
     if report["packets"]:
         _print_rates(report, channel)
         operations = sorted(report["operations"].items())
@@ -73,6 +76,9 @@ def print_summary(report: Report, channel: Channel) -> None:
         f"and {report['seconds']:.1f} s; "
         + ("all copies are exact" if report["verified"] else "A COPY DIFFERS")
     )
+    if report["link"]["key_ups"]:
+        print(radio_summary(report["link"]))
+        print("Slots count only the sender's frames, so the gain leaves out turnarounds and ACKs.")
     if report["bytes_spared"]:
         print(f"{amount(report['bytes_spared'])} did not have to cross the link, and do not count.")
     if 0 < report["packets"] < _FEW_PACKETS * (1 if report["same"] else channel.receivers):

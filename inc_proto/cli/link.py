@@ -4,8 +4,9 @@ import argparse
 import asyncio
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
+from typing import Any
 
 from inc_proto.capture.writing import PcapWriter
 from inc_proto.channel.files import load_channel
@@ -47,7 +48,16 @@ def run(args: argparse.Namespace) -> int:
             f"{statistics.airtime:,.0f} slots: {statistics.transmissions:,} frames, "
             f"{statistics.skipped:,} skipped; datagrams dropped: {statistics.dropped:,}"
         )
+        if args.half_duplex is not None:
+            print(radio_summary(asdict(statistics)))
     return 0
+
+
+def radio_summary(link: Mapping[str, Any]) -> str:
+    return (
+        f"on the air: {link['downlink_seconds']:,.2f} s down and {link['uplink_seconds']:,.2f} s"
+        f" up, in {link['key_ups']:,} key-ups, of which {link['collisions']:,} collided"
+    )
 
 
 async def _relay(args: argparse.Namespace) -> LinkStatistics:
@@ -58,6 +68,8 @@ async def _relay(args: argparse.Namespace) -> LinkStatistics:
         # Only now, so that a link that cannot start leaves an earlier capture alone.
         with contextlib.nullcontext() if args.pcap is None else _recording(link, args.pcap):
             inform(f"the link is listening on {link.endpoint}")
+            for note in () if args.quiet else channel.read_as:
+                inform(note)
             with contextlib.suppress(asyncio.CancelledError):  # Being stopped is how a link ends.
                 await link.driver.wait(lambda: False)
         return link.machine.statistics

@@ -109,6 +109,11 @@ IMPAIRMENTS: dict[str, tuple[Callable[[str], float], str, str]] = {
     "duplication": (float, "P", "chance that a datagram arrives twice"),
     "corruption": (float, "P", "chance that one bit of a datagram flips"),
     "ack_loss": (float, "P", "chance that a receiver's datagram is lost"),
+    "half_duplex": (
+        duration,
+        "TURNAROUND",
+        "one radio channel for all, such as 300ms; needs --rate",
+    ),
 }
 
 

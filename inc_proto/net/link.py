@@ -24,7 +24,8 @@ class Link:
     """Use it with `async with`, and give its `address` to a Sender as `to`.
 
     `receivers` says where each one listens, in the channel's order. `rate` is in bits per second
-    and `delay` is one way. The other options are those of `inc-proto link`.
+    and `delay` is one way. `half_duplex` is the turnaround time of a radio channel that all share.
+    The other options are those of `inc-proto link`.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Link:
         corruption: float = 0.0,
         ack_loss: float = 0.0,
         announced: bool = True,
+        half_duplex: float | str | None = None,
     ) -> None:
         if not isinstance(receivers, Mapping):
             raise InputError("give the receivers as a dict of names and addresses")
@@ -52,6 +54,8 @@ class Link:
             self._channel = load_channel(os.fspath(channel), len(receivers))
         else:
             raise InputError(f"give the channel as text such as 'loss:0.3', not as {channel!r}")
+        if isinstance(half_duplex, bool):
+            raise InputError("give half_duplex as the turnaround time, such as '300ms', or as None")
         self._settings = LinkSettings(
             seed=as_integer("the seed", seed),
             rate=as_rate(rate),
@@ -61,6 +65,7 @@ class Link:
             corruption=corruption,
             ack_loss=ack_loss,
             announce=announced,
+            half_duplex=None if half_duplex is None else as_seconds("the turnaround", half_duplex),
         )
         self._running: RunningLink | None = None
         self._exit: contextlib.AsyncExitStack | None = None

@@ -71,3 +71,8 @@ class LinkStatistics:
     overflowed: int = 0
     dropped: int = 0
     heard: dict[str, int] = field(default_factory=dict)
+    # Only a half-duplex link counts these.
+    key_ups: int = 0
+    collisions: int = 0  # Key-ups that overlapped another.
+    downlink_seconds: float = 0.0  # On the air, turnarounds included.
+    uplink_seconds: float = 0.0  # The same, for all receivers together.

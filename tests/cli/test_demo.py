@@ -42,6 +42,15 @@ def test_four_receivers_over_a_faulty_link(start):
         assert words in table
 
 
+def test_on_a_half_duplex_link_acks_take_airtime(start):
+    line = "demo --half-duplex=1ms --rate=10M --size=100k --json"
+    report = json.loads(start(*line.split()).succeeds())
+    link = report["link"]
+    assert (report["verified"], report["announced"]) == (True, False)
+    assert link["uplink_seconds"] > 8 * link["uplink_bytes"] / 10e6 > 0
+    assert link["key_ups"] > link["collisions"]
+
+
 def test_a_copy_is_replaced_only_on_request_and_the_medium_is_recorded(start, make, tmp_path):
     source, copy = make("file", 5000), tmp_path / "out/rx1/file"
     copy.parent.mkdir(parents=True)

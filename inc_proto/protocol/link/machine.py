@@ -4,6 +4,7 @@ import heapq
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import count, islice
 from random import Random
 
@@ -13,8 +14,9 @@ from inc_proto.coding.packets import nearest
 from inc_proto.errors import InputError, ProtocolError
 from inc_proto.limits import MAX_MTU
 from inc_proto.protocol.link.outages import OutageWatch
+from inc_proto.protocol.link.radio import SENDER, Radio
 from inc_proto.protocol.machine import ETHERNET_OVERHEAD, NEVER, Address, Outgoing
-from inc_proto.protocol.settings import IPV4_HEADERS, check_rate
+from inc_proto.protocol.settings import IPV4_HEADERS, MAX_RATE, check_rate
 from inc_proto.protocol.statistics import LinkStatistics
 from inc_proto.wire import frames
 from inc_proto.wire.agreement import is_marked
@@ -32,6 +34,7 @@ from inc_proto.wire.extension import NUMBERED, ExtendedKind, parse_numbered
 from inc_proto.wire.frames import DOWNLINK, UPLINK, Kind
 
 MAX_DELAY = 10.0
+MIN_RADIO_RATE = 300
 _FRAME_OVERHEAD = IPV4_HEADERS + ETHERNET_OVERHEAD
 _MAX_HELD_BYTES = 64 << 20
 _QUEUE_SECONDS, _QUEUE_FRAMES = 0.05, 32  # The queue before a rate limit holds the larger.
@@ -53,9 +56,20 @@ class LinkSettings:
     ack_loss: float = 0.0
     announce: bool = True
     first_slot: int = 0
+    half_duplex: float | None = None  # The turnaround in seconds, if all share one radio channel.
+    persistence: float = 0.25  # Its stations' chance to key up at each try; KISS's default.
 
     def __post_init__(self) -> None:
-        check_rate(self.rate)
+        if self.half_duplex is None:
+            check_rate(self.rate)
+        elif not 0 <= self.half_duplex <= MAX_DELAY:
+            raise InputError(f"the turnaround must be 0 to {MAX_DELAY:g} seconds, such as 300ms")
+        elif not MIN_RADIO_RATE <= (self.rate or 0) <= MAX_RATE:
+            raise InputError(
+                f"a half-duplex link needs a rate, of {MIN_RADIO_RATE} to 1000G bits per second"
+            )
+        if not 0 < self.persistence <= 1:
+            raise InputError("the persistence must be above 0, and at most 1")
         for name in ("delay", "jitter"):
             if not 0 <= getattr(self, name) <= MAX_DELAY:
                 raise InputError(f"the {name} must be 0 to {MAX_DELAY:g} seconds, such as 300ms")
@@ -107,9 +121,16 @@ class LinkMachine:
         self._held: list[tuple[float, int, bytes, Address]] = []
         self._held_bytes = 0
         self._order = count()
+        self._radio: Radio | None = None
+        if settings.half_duplex is not None:
+            access = settings.half_duplex, settings.persistence, settings.seed
+            self._radio = Radio(len(receivers), *access, self.statistics)
+            self._stations = {at: number for number, at in enumerate(receivers.values(), 1)}
 
     def receive(self, datagrams: list[bytes], source: Address, now: float) -> None:
         accept = self._uplink if source in self._receiver_addresses else self._downlink
+        if self._radio:
+            accept = partial(self._to_radio, self._radio)
         for datagram in datagrams:
             try:
                 accept(datagram, source, now)
@@ -117,6 +138,8 @@ class LinkMachine:
                 self.statistics.dropped += 1
 
     def poll(self, now: float) -> Outgoing:
+        if self._radio:
+            self._from_radio(self._radio, now)
         while self._held and self._held[0][0] <= now:
             _, _, frame, address = heapq.heappop(self._held)
             self._held_bytes -= _cost(frame)
@@ -128,16 +151,50 @@ class LinkMachine:
         return outgoing + [([frame], self._sender) for frame in uplink]
 
     def deadline(self) -> float:
-        return min(self._held[0][0] if self._held else NEVER, self._announcement_due())
+        held = self._held[0][0] if self._held else NEVER
+        return min(held, self._radio.deadline() if self._radio else self._announcement_due())
+
+    def _to_radio(self, radio: Radio, frame: bytes, source: Address, now: float) -> None:
+        """A radio announces no slots, so it takes no stamps."""
+        station = self._stations.get(source, SENDER)
+        if station == SENDER:
+            _check_form(frame)
+            self._admit_sender(source, now)
+        else:
+            self._check_reply(frame)
+            if len(frame) > MAX_MTU:
+                raise ProtocolError("too long for the medium")
+        assert self._settings.rate
+        radio.send(station, frame, 8 * (len(frame) + _FRAME_OVERHEAD) / self._settings.rate, now)
+
+    def _from_radio(self, radio: Radio, now: float) -> None:
+        """What has left the air meets the same erasures and faults as on any link."""
+        for station, frame, ended_at, collided in radio.poll(now):
+            if station == SENDER:
+                self._draw(1)
+                self._broadcast(frame, 0, ended_at, ended_at, collided)
+            else:
+                self._reply(frame, self._receivers[station - 1][1], ended_at, collided)
 
     def _uplink(self, frame: bytes, source: Address, now: float) -> None:
+        self._check_reply(frame)
+        self._reply(frame, source, now)
+
+    def _check_reply(self, frame: bytes) -> None:
         if not frame or frame[0] not in REPLIES or self._sender is None:
             raise ProtocolError("not a receiver's frame")
+
+    def _reply(self, frame: bytes, source: Address, now: float, collided: bool = False) -> None:
         self.statistics.uplink_bytes += len(frame) + _FRAME_OVERHEAD
         if self.tap:
             self.tap(frame, source, now)
-        if self._random.random() >= self._settings.ack_loss:
+        if self._random.random() >= self._settings.ack_loss and not collided:
             self._deliver(frame, self._sender, now, now)
+
+    def _admit_sender(self, source: Address, now: float) -> None:
+        if source != self._sender and now < self._sender_heard_at + _SENDER_QUIET:
+            raise ProtocolError("busy with another sender")
+        self._sender, self._sender_heard_at = source, now
 
     def _downlink(self, frame: bytes, source: Address, now: float) -> None:
         slot, mode = None, 0
@@ -151,9 +208,7 @@ class LinkMachine:
         # Announcements are larger than what draws them, so they never leave this host.
         if slot is not None and not self._is_local(source):
             raise ProtocolError("a stamp from another host")
-        if source != self._sender and now < self._sender_heard_at + _SENDER_QUIET:
-            raise ProtocolError("busy with another sender")
-        self._sender, self._sender_heard_at = source, now
+        self._admit_sender(source, now)
         self._stamping = slot is not None
         if not is_plain and frame and frame[0] == Kind.HELLO:
             self._extended = is_marked(frame[frames.SESSION_PLACE])
@@ -182,29 +237,35 @@ class LinkMachine:
             self.statistics.airtime += 1
 
     def _transmit(self, frame: bytes, slot: int, mode: int, now: float) -> None:
-        statistics = self.statistics
         if slot != self._slot or not self._coming:
             self._skip_to(slot)
         quality, receptions = self._coming[0]
         if mode >= len(receptions):
             raise ProtocolError("no such mode")
-        airtime, size = self._channel.states[quality][mode].airtime, len(frame) + _FRAME_OVERHEAD
         leaves_at = now
         if rate := self._settings.rate:
+            size = len(frame) + _FRAME_OVERHEAD
             self._frame_time = max(self._frame_time, 8 * size / rate)
             if not self._stamping and self._busy_until - now > self._queue_seconds():
-                statistics.overflowed += 1
+                self.statistics.overflowed += 1
                 return
+            airtime = self._channel.states[quality][mode].airtime
             leaves_at = self._busy_until = max(self._busy_until, now) + airtime * 8 * size / rate
-        self._coming.popleft()
+        self._broadcast(frame, mode, leaves_at, now)
+
+    def _broadcast(
+        self, frame: bytes, mode: int, leaves_at: float, now: float, collided: bool = False
+    ) -> None:
+        """Use the next slot, and give the frame to those who hear it."""
+        statistics, (quality, receptions) = self.statistics, self._coming.popleft()
         self._slot += 1
         statistics.transmissions += 1
-        statistics.airtime += airtime
-        statistics.downlink_bytes += size
+        statistics.airtime += self._channel.states[quality][mode].airtime
+        statistics.downlink_bytes += len(frame) + _FRAME_OVERHEAD
         if self.tap:
             self.tap(frame, self._sender, now)
         for index, (name, address) in enumerate(self._receivers):
-            if receptions[mode] >> index & 1:
+            if receptions[mode] >> index & 1 and not collided:
                 statistics.heard[name] += 1
                 if self._is_instant:
                     self._ready[address].append(frame)
