@@ -27,10 +27,14 @@ _MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # Where syncing tak
 class _Stream:
     """Either end of a stream, and its way back. All that it will read is there already."""
 
-    features, ready, undelivered, _in_use = ALL_FEATURES, 1, 0, False
+    features, undelivered, _in_use = ALL_FEATURES, 0, False
 
     def __init__(self, data):
         self.data, self.written = data, b""
+
+    @property
+    def ready(self):
+        return len(self.data)
 
     async def read_exactly(self, count):
         if count > len(self.data):

@@ -48,7 +48,6 @@ class ProgressDisplay:
         state: Callable[[str], str] = lambda name: "",
         carried: Callable[[str], int] | None = None,
     ) -> None:
-        self.began: float | None = None
         self._describe, self._state, self._carried = describe, state, carried
         self._has_rows = asyncio.Event()
         self._positions = dict.fromkeys(names, (0, 0))
@@ -58,9 +57,7 @@ class ProgressDisplay:
 
     def update(self, name: str, done: int, total: int) -> None:
         self._positions[name] = done, total
-        if self.began is None:
-            self.began = time.monotonic()
-            self._has_rows.set()
+        self._has_rows.set()
 
     @contextlib.asynccontextmanager
     async def showing(self, quiet: bool) -> AsyncIterator[None]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from inc_proto.cli.output import amount, printable
 
 AWAITED = "awaited"  # The state of one that has not answered yet.
+COMPARING = "comparing"  # No bytes move while the ends find out what the receiver has.
 
 # In columns.
 _LONGEST_NAME, _SHORTEST_NAME, _SHORTEST_BAR, _GUTTER = 20, 6, 6, 3

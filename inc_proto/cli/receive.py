@@ -5,7 +5,6 @@ import asyncio
 import contextlib
 import logging
 import sys
-import time
 from collections.abc import Awaitable
 from dataclasses import asdict
 from pathlib import Path
@@ -13,14 +12,21 @@ from pathlib import Path
 from inc_proto.cli import options, receive_feed
 from inc_proto.cli.output import amount, complain, inform, print_json, printable
 from inc_proto.cli.progress import ProgressDisplay
+from inc_proto.cli.progress_layout import COMPARING
 from inc_proto.cli.reception_log import logging_receptions
 from inc_proto.cli.running import run_command, showing_notices
-from inc_proto.errors import InputError, NetworkError, PeerTimeoutError, TransferError
+from inc_proto.errors import (
+    IncProtoError,
+    InputError,
+    NetworkError,
+    PeerTimeoutError,
+    TransferError,
+)
 from inc_proto.net.receiver import Receiver
 from inc_proto.net.streams import UnexpectedDatagramsError
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT
-from inc_proto.transfer.output import Received
-from inc_proto.transfer.receiving import STANDARD_OUTPUT, open_output, receive_files
+from inc_proto.transfer.output import Tally
+from inc_proto.transfer.receiving import STANDARD_OUTPUT, Destination
 
 _HINT_AFTER = 20.0  # Seconds without a sender, after which it says what to check.
 
@@ -36,6 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_security(parser)
     parser.add_argument("--once", action="store_true", help="exit after one whole transfer")
     parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
+    parser.add_argument(
+        "--expect", metavar="NAME", help="refuse all but the file or folder of this name"
+    )
     parser.add_argument(
         "--timeout",
         type=options.duration,
@@ -69,8 +78,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _serve(receiver: Receiver, args: argparse.Namespace) -> None:
+    destination = Destination(args.out, args.overwrite, args.expect)
     if not (feed_to := receive_feed.destination(args)):
-        open_output(args.out, args.name, args.overwrite)  # Refuse a bad folder now, not later.
+        await destination.prepare()
+    elif args.expect:
+        raise InputError("--expect is for files, not for a udp:// feed")
     async with contextlib.AsyncExitStack() as entered:
         try:
             async with asyncio.timeout(args.timeout if args.once else None):
@@ -89,25 +101,40 @@ async def _serve(receiver: Receiver, args: argparse.Namespace) -> None:
             if feed_to:
                 await receive_feed.forward(receiver, feed_to, args, _once)
             elif args.once:
-                await _once(receiver, args, _receive(receiver, args))
+                await _receive_once(receiver, destination, args)
             else:
-                await _receive_until_stopped(receiver, args)
+                await _receive_until_stopped(receiver, destination, args)
         finally:
             hinting.cancel()
             await asyncio.gather(hinting, return_exceptions=True)
 
 
-async def _receive_until_stopped(receiver: Receiver, args: argparse.Namespace) -> None:
+async def _receive_until_stopped(
+    receiver: Receiver, destination: Destination, args: argparse.Namespace
+) -> None:
     complaint = ""
     with contextlib.suppress(asyncio.CancelledError):  # Being stopped is how a server ends.
         while True:
+            tally = Tally()
             try:
-                await _receive(receiver, args)
+                await _receive(receiver, destination, tally, args)
                 complaint = ""
             except TransferError as error:
                 # The sender of a feed tries again for ever, several times a second.
                 if not isinstance(error, UnexpectedDatagramsError) or str(error) != complaint:
+                    _report_as_json(receiver, tally, error, args)
                     complain(complaint := str(error))
+
+
+async def _receive_once(
+    receiver: Receiver, destination: Destination, args: argparse.Namespace
+) -> None:
+    tally = Tally()
+    try:
+        await _once(receiver, args, _receive(receiver, destination, tally, args))
+    except IncProtoError as error:
+        _report_as_json(receiver, tally, error, args)
+        raise
 
 
 async def _once(receiver: Receiver, args: argparse.Namespace, work: Awaitable[None]) -> None:
@@ -139,40 +166,48 @@ def _advice(receiver: Receiver) -> str:
     return receiver.diagnosis() or usual
 
 
-async def _receive(receiver: Receiver, args: argparse.Namespace) -> None:
+async def _receive(
+    receiver: Receiver, destination: Destination, tally: Tally, args: argparse.Namespace
+) -> None:
     def describe(_: str) -> str:
         statistics = receiver.statistics()
         buffered = statistics.decoding_buffer + statistics.reorder_buffer
         return f"loss {statistics.loss:.0%}, {buffered:,} packets buffered"
 
-    display = ProgressDisplay(describe)
+    display = ProgressDisplay(describe, state=lambda _: COMPARING * tally.comparing)
     async with display.showing(args.quiet):
         try:
-            received = await receive_files(
-                receiver, args.out, overwrite=args.overwrite, progress=display.update
-            )
+            await destination.receive(receiver, tally, display.update)
         except UnexpectedDatagramsError as error:
             remedy = "for a feed, give --out udp://HOST:PORT"
             raise UnexpectedDatagramsError(f"{error}; {remedy}") from None
-    seconds = time.monotonic() - display.began if display.began else 0.0
-    _report(receiver, received, seconds, args)
-
-
-def _report(
-    receiver: Receiver, received: Received, seconds: float, args: argparse.Namespace
-) -> None:
-    statistics = receiver.statistics()
     if args.json:
-        print_json({"verified": True, **asdict(received), "seconds": seconds, **asdict(statistics)})
-        return
+        _report_as_json(receiver, tally, None, args)
+    else:
+        _report(receiver, tally, args)
+
+
+def _report_as_json(
+    receiver: Receiver, tally: Tally, error: IncProtoError | None, args: argparse.Namespace
+) -> None:
+    if args.json:
+        outcome = {"verified": not error, "error": error and str(error), "names": tally.names}
+        figures = asdict(tally.received) | {"seconds": tally.seconds}
+        print_json(outcome | figures | asdict(receiver.statistics()))
+
+
+def _report(receiver: Receiver, tally: Tally, args: argparse.Namespace) -> None:
+    received, statistics = tally.received, receiver.statistics()
     kept = received.size - received.transferred
-    summary = (
+    summary = [
         f"{args.name}: verified {received.files:,} file{'s' * (received.files != 1)}, "
         f"{amount(received.size)}{f' ({amount(kept)} was already here)' if kept else ''}, "
-        f"in {seconds:.2f} s",
+        f"in {tally.seconds:.2f} s",
         f"loss: {statistics.loss:.1%}; "
         f"peak decoding buffer in packets: {statistics.peak_decoding_buffer:,}; "
         f"datagrams dropped: {statistics.dropped:,}",
-    )
+    ]
+    if args.out == STANDARD_OUTPUT:  # Nothing else shows which file it was.
+        summary += (f"wrote {name!r} to standard output" for name in tally.names)
     stream = sys.stderr if args.out == STANDARD_OUTPUT else sys.stdout
     print(*map(printable, summary), sep="\n", file=stream, flush=True)

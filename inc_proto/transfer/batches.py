@@ -24,6 +24,16 @@ def _batch_size() -> int:
     return min(max(descriptors // 8, 1), _LARGEST_BATCH) if descriptors > 0 else _LARGEST_BATCH
 
 
+def _sync_copies(copies: list[PartialCopy]) -> list[OSError | None]:
+    descriptors = [copy.file.fileno() for copy in copies]
+    errors = sync(descriptors)
+    for copy, descriptor in zip(copies, descriptors, strict=True):
+        # A write may have failed before any of these was opened. Only the file itself remembers.
+        if copy.reopened:
+            errors |= sync([descriptor])
+    return [errors.get(descriptor) for descriptor in descriptors]
+
+
 class Batches:
     """`settle` is called for each copy, with the error if it could not be synced."""
 
@@ -53,7 +63,7 @@ class Batches:
         self._draining = True
         self._hurry.set()
         if self._task:
-            await self._task
+            await asyncio.shield(self._task)  # Or the error of a sync under way would be lost.
 
     def abandon(self) -> None:
         """Whole copies that have no name yet cost nothing to resume."""
@@ -71,10 +81,9 @@ class Batches:
                 self._hurry.clear()
                 self._syncing, self._waiting = self._waiting, []
                 self._has_room.set()
-                descriptors = [copy.file.fileno() for copy in self._syncing]
-                errors = await in_thread(partial(sync, descriptors))
-                for copy, descriptor in zip(self._syncing, descriptors, strict=True):
-                    await self._settle(copy, errors.get(descriptor))
+                errors = await in_thread(partial(_sync_copies, self._syncing))
+                for copy, error in zip(self._syncing, errors, strict=True):
+                    await self._settle(copy, error)
                     await give_way()
                 self._syncing = []
         finally:

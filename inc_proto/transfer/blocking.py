@@ -6,22 +6,23 @@ import os
 import select
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 READ_SIZE = 1 << 18
 
 # Seconds of file work between turns of the event loop. More delays ACKs; less costs CPU.
-_LONGEST_TURN = 0.005
+LONGEST_TURN = 0.005
 _turn = threading.local()
+_TIME_TO_TIDY = 1.0  # Seconds that cancelled work is given. On a stalled disk it would never end.
 
 
 async def give_way() -> None:
     """Call it often in long work: now and then it lets the event loop serve the network."""
     if time.monotonic() > getattr(_turn, "ends", 0.0):
         await asyncio.sleep(0)
-        _turn.ends = time.monotonic() + _LONGEST_TURN
+        _turn.ends = time.monotonic() + LONGEST_TURN
 
 
 def in_thread(call: Callable[[], Result]) -> asyncio.Future[Result]:
@@ -42,6 +43,27 @@ def in_thread(call: Callable[[], Result]) -> asyncio.Future[Result]:
 
     threading.Thread(target=work, daemon=True).start()
     return future
+
+
+async def on_own_loop(work: Coroutine[Any, Any, Result]) -> Result:
+    """Run it in a thread, on an event loop that it may block for as long as a disk takes."""
+    loop = asyncio.SelectorEventLoop()
+    task = loop.create_task(work)
+    task.add_done_callback(lambda _: task.cancelled() or task.exception())  # It may go unasked.
+
+    def run() -> None:
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            runner.run(asyncio.wait([task]))
+
+    ended = in_thread(run)
+    try:
+        await asyncio.shield(ended)
+    except asyncio.CancelledError:
+        with contextlib.suppress(RuntimeError):  # The loop may have closed meanwhile.
+            loop.call_soon_threadsafe(task.cancel)
+        await asyncio.wait([ended], timeout=_TIME_TO_TIDY)
+        raise
+    return task.result()
 
 
 def read_pipe(descriptor: int) -> bytes:

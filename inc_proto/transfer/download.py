@@ -1,42 +1,41 @@
 """One transfer at a receiver, in version 2: read the offer, say what is here, take the rest."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 
 from inc_proto.errors import ProtocolError, TransferError
-from inc_proto.net.streams import ReceiveStream
-from inc_proto.transfer.blocking import READ_SIZE, give_way
+from inc_proto.transfer.blocking import give_way
 from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.failures import ItemError, explain
 from inc_proto.transfer.incoming import Incoming
-from inc_proto.transfer.output import Held, Output, Received
+from inc_proto.transfer.output import Held, Output, Tally
+from inc_proto.transfer.relay import Relay
+from inc_proto.transfer.vetting import Vetting
 from inc_proto.wire.file_records import (
     IN_ORDER,
-    MAX_OFFER_BYTES,
     Record,
     RecordParser,
     Tag,
     decode_offer,
-    entry_size,
     record,
     text_of,
     text_record,
 )
 from inc_proto.wire.items import Item
-from inc_proto.wire.messages import MAX_ITEMS, TOO_MANY_ITEMS, ItemKind
+from inc_proto.wire.messages import ItemKind
 
 _ANSWER_BATCH = 1 << 14  # Bytes. Answers are gathered, so that they fill their packets.
 _SLOW_TO_HASH = 1 << 22  # After a file of this size they leave anyway, to keep the sender busy.
-_MOST_GAPS = 1 << 22  # Separate ranges that all files together may lack.
+# Separate ranges that all files together may lack: at most, and beyond one for each byte sent.
+_MOST_GAPS, _FREE_GAPS = 1 << 22, 1 << 16
 _IN_PARCELS = (Tag.DATA, Tag.ZEROS, Tag.END, Tag.DROP)
 _ABOUT_FILES = (*_IN_PARCELS, Tag.KEEP_OLD, Tag.KEEP_PARTIAL, Tag.CHUNKS)
 
 
 class Download:
-    def __init__(
-        self, stream: ReceiveStream, output: Output, report: Callable[[int, int], None]
-    ) -> None:
-        self._stream, self._output, self._report = stream, output, report
-        self._received, self._done = Received(), 0
+    def __init__(self, relay: Relay, output: Output, tally: Tally, expected: str | None) -> None:
+        self._relay, self._output, self._tally = relay, output, tally
+        self._received = tally.received
+        self._vetting = Vetting(expected)
         self._awaited: dict[int, Item] = {}  # Files that are neither whole nor given up.
         self._held: dict[int, Held] = {}
         self._begun: dict[int, Incoming] = {}
@@ -50,11 +49,12 @@ class Download:
         if self._output.is_empty():
             await self._say_ready()
 
-    async def run(self) -> Received:
+    async def run(self) -> None:
         """The stream's first five bytes have been read."""
         records = self._records()
         await self._prepare(await self._read_offer(records))
-        self._report(0, self._received.size)
+        self._tally.note_offer()
+        await self._relay.report()
         if not self._said_ready:
             await self._survey()
         try:
@@ -65,26 +65,23 @@ class Download:
         finally:
             for incoming in self._begun.values():
                 incoming.copy.abandon()
+        self._tally.comparing = False
         await self._output.finish()
         if self._output.failures:
             self._answers += text_record(Tag.FAILED, 0, str(self._output.failures))
             await self._flush()
-            await self._stream.way_back().close()
+            await self._relay.end_answers()
             raise TransferError(str(self._output.failures))
-        if await self._stream.read():  # Reading the end confirms the transfer.
-            raise ProtocolError("bytes follow the last file")
-        return self._received
 
     async def _records(self) -> AsyncIterator[Record]:
-        stream, parser = self._stream, RecordParser()
+        parser = RecordParser()
         while True:
-            # `read` would take an early end of the stream as a success, and confirm it.
-            for each in parser.feed(await stream.read_exactly(min(stream.ready, READ_SIZE) or 1)):
+            for each in parser.feed(await self._relay.read()):
                 if each.tag is not Tag.PARCEL:
                     yield each
                     continue
                 inner = RecordParser()
-                for shared in inner.feed(await stream.collect(bytes(each.payload))):
+                for shared in inner.feed(await self._relay.collect(bytes(each.payload))):
                     if shared.tag not in _IN_PARCELS:
                         raise ProtocolError(f"a parcel holds {shared.tag.name}")
                     yield shared
@@ -95,7 +92,6 @@ class Download:
         """Gives the folders and links; files go into `_awaited`."""
         others: list[Item] = []
         names: set[str] = set()
-        room = MAX_OFFER_BYTES
         while (block := await anext(records)).tag is not Tag.OFFERED:
             if block.tag is Tag.OMITTED:
                 self._output.failures.add(f"the sender {text_of(block)}")
@@ -104,8 +100,7 @@ class Download:
                 raise ProtocolError(f"{block.tag.name} came within the offer")
             for number, item in decode_offer(block.payload):
                 is_file = item.kind in (ItemKind.FILE, ItemKind.PIPE)
-                if (room := room - entry_size(item)) < 0 or len(names) == MAX_ITEMS:
-                    raise ProtocolError(f"the offer is too long: {TOO_MANY_ITEMS}")
+                self._vetting.admit(item, self._relay.taken)
                 if item.name in names or (is_file and number in self._awaited):
                     raise ProtocolError(f"{item.name!r}, or its number, is offered twice")
                 names.add(item.name)
@@ -117,6 +112,7 @@ class Download:
                 else:
                     others.append(item)
                 await give_way()
+        self._vetting.end()
         return others
 
     async def _prepare(self, folders_and_links: list[Item]) -> None:
@@ -129,7 +125,7 @@ class Download:
         for number, item in list(self._awaited.items()):
             try:
                 if (held := self._output.inspect(item)) != Held():
-                    self._held[number] = held
+                    self._held[number], self._tally.comparing = held, True
                     await self._describe(number, item, held)
             except (ItemError, OSError) as error:
                 self._give_up(number, error)
@@ -146,6 +142,8 @@ class Download:
             except OSError:
                 if tag is Tag.HAVE_FINAL:
                     raise
+                if tag is Tag.HAVE_OLD:  # What could not be read cannot be kept.
+                    self._held[number] = held._replace(old=None)
             else:
                 self._answers += record(tag, number, length, digest)
 
@@ -167,7 +165,7 @@ class Download:
     async def _flush(self) -> None:
         if self._answers:
             answers, self._answers = self._answers, bytearray()
-            await self._stream.way_back().write(answers)
+            await self._relay.answer(bytes(answers))
 
     async def _handle(self, message: Record) -> None:
         if message.tag not in _ABOUT_FILES:
@@ -178,7 +176,6 @@ class Download:
             await self._apply(message, item, self._held.get(message.number, Held()))
         except (ItemError, OSError) as error:
             self._give_up(message.number, error)
-        self._report(self._done, self._received.size)
         await give_way()
 
     async def _apply(self, message: Record, item: Item, held: Held) -> None:
@@ -189,16 +186,18 @@ class Download:
         if message.offset != offered:
             raise ProtocolError(f"{item.name!r} resumes from bytes that are not here")
         if tag is Tag.KEEP_OLD and message.offset == item.size and number not in self._begun:
-            self._output.keep(item)
-            self._done += item.size
+            self._output.keep(item, held)
+            self._tally.done += item.size
             self._forget(number)
             return
+        if tag is Tag.KEEP_OLD and not self._output.overwrite:  # A copy of it could be searched.
+            raise ProtocolError(f"{item.name!r} may only be kept whole")
         incoming = await self._take_in_hand(number, item, held)
         self._gaps -= len(incoming.missing)
         gained = await self._fill(incoming, message)
-        self._done += gained
+        self._tally.done += gained
         self._gaps += len(incoming.missing)
-        if self._gaps > _MOST_GAPS:
+        if self._gaps > min(_MOST_GAPS, _FREE_GAPS + self._relay.taken):
             raise ProtocolError("the sender's bytes leave too many gaps")
         if incoming.digest is not None and not incoming.missing:
             if await incoming.copy.digest(incoming.size) != incoming.digest:
@@ -221,6 +220,7 @@ class Download:
                 gained = await incoming.find_chunks(bytes(message.payload))
                 self._answers += record(Tag.FOUND, message.number, 0, incoming.found())
                 return gained
+        self._tally.comparing = False
         gained = await incoming.take(message)
         self._received.transferred += gained
         return gained
@@ -241,7 +241,7 @@ class Download:
         self._output.failures.add(explain(self._awaited[number].name, error))
         self._answers += record(Tag.REFUSE, number)
         if incoming := self._begun.pop(number, None):
-            incoming.copy.abandon()
+            incoming.copy.abandon(damaged=isinstance(error, OSError))
         self._forget(number)
 
     def _forget(self, number: int) -> None:

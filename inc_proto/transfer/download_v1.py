@@ -1,77 +1,77 @@
 """One transfer from a sender of release 0.1: vet the offer, say what is here, verify the rest."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import AsyncIterator
 
 from inc_proto.errors import IncProtoError, ProtocolError, TransferError
-from inc_proto.net.streams import ReceiveStream
 from inc_proto.transfer.blocking import READ_SIZE, give_way
 from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.failures import ItemError, explain
-from inc_proto.transfer.output import Copy, Output, Received, write_sparsely
-from inc_proto.wire.file_records import MAX_OFFER_BYTES, entry_size
+from inc_proto.transfer.output import Copy, Held, Output, Tally, write_sparsely
+from inc_proto.transfer.relay import Relay
+from inc_proto.transfer.vetting import Vetting
 from inc_proto.wire.items import CHUNK_LENGTH, ITEM_LENGTH, Item, decode_item
-from inc_proto.wire.messages import DIGEST_SIZE, MAX_ITEMS, RESUME, TOO_MANY_ITEMS, ItemKind
+from inc_proto.wire.messages import DIGEST_SIZE, RESUME, ItemKind
 
 
 class _DamagedCopyError(ProtocolError):
     """What was written is not what was sent, so it is no use for resuming either."""
 
 
+def _is_from_disk(error: BaseException) -> bool:
+    """A peer's timeout is an OSError too."""
+    return isinstance(error, OSError) and not isinstance(error, IncProtoError)
+
+
 class DownloadV1:
     """Version 1 cannot decline one file, so one that cannot be written ends the transfer."""
 
-    def __init__(
-        self, stream: ReceiveStream, output: Output, report: Callable[[int, int], None]
-    ) -> None:
-        self._stream, self._output, self._report = stream, output, report
+    def __init__(self, relay: Relay, output: Output, tally: Tally, expected: str | None) -> None:
+        self._relay, self._output, self._tally = relay, output, tally
+        self._received, self._expected = tally.received, expected
         self._current = ""  # The name in hand, for errors.
-        self._received = Received()
-        self._done = 0
-        self._whole: list[Item] = []
+        self._whole: list[tuple[Item, Held]] = []
         self._resumable: tuple[str, int] | None = None
 
-    async def run(self) -> Received:
+    async def run(self) -> None:
         """The stream's first five bytes have been read."""
         try:
-            self._stream.reply(await self._answer(await self._read_offer()))
+            await self._relay.reply(await self._answer(await self._read_offer()))
             files = await self._read_items()
         except (ItemError, OSError) as error:
-            if isinstance(error, IncProtoError) and not isinstance(error, ItemError):
-                raise  # A timeout is an OSError too.
+            if not isinstance(error, ItemError) and not _is_from_disk(error):
+                raise
             raise TransferError(explain(self._current, error)) from None
         if self._received.files not in (files, files + len(self._whole)):
             raise ProtocolError("the sender did not send the files that it offered")
-        for item in self._whole if files < self._received.files else ():
+        for item, held in self._whole if files < self._received.files else ():
             with self._output.failures.alone(item.name):
-                self._output.keep(item)
+                self._output.keep(item, held)
             await give_way()
+        self._tally.comparing = False
         await self._output.finish()
         if self._output.failures:
             raise TransferError(str(self._output.failures))
-        if await self._stream.read():
-            raise ProtocolError("bytes follow the last file")
-        return self._received
 
-    async def _next_item(self, count: int) -> tuple[Item, int] | None:
-        """The next item and its offset, or None at the end of a list."""
-        (length,) = ITEM_LENGTH.unpack(await self._stream.read_exactly(ITEM_LENGTH.size))
-        if not length:
-            return None
-        if count >= MAX_ITEMS:
-            raise ProtocolError(TOO_MANY_ITEMS)
-        item, offset = decode_item(await self._stream.read_exactly(length))
-        self._current = item.name
-        return item, offset
+    async def _items(self, vetting: Vetting) -> AsyncIterator[tuple[Item, int]]:
+        """Those of one list, each with its offset."""
+        relay = self._relay
+        while length := ITEM_LENGTH.unpack(await relay.read_exactly(ITEM_LENGTH.size))[0]:
+            item, offset = decode_item(await relay.read_exactly(length))
+            vetting.admit(item, relay.taken)
+            self._current = item.name
+            yield item, offset
 
     async def _read_offer(self) -> list[Item]:
-        offer: list[Item] = []
-        room = MAX_OFFER_BYTES
-        while entry := await self._next_item(len(offer)):
-            if (room := room - entry_size(entry[0])) < 0:
-                raise ProtocolError("the offer is too long")
-            offer.append(entry[0])
-            self._output.expect(entry[0])
+        offer, vetting = [], Vetting(self._expected)
+        async for item, _ in self._items(vetting):
+            offer.append(item)
+            self._output.expect(item)
+            self._received.files += item.kind is not ItemKind.FOLDER
+            self._received.size += item.size
+        vetting.end()
+        self._tally.note_offer()
+        await self._relay.report()
         return offer
 
     async def _answer(self, offer: list[Item]) -> bytes:
@@ -84,14 +84,12 @@ class DownloadV1:
                 self._output.add(item)
                 continue
             held = self._output.inspect(item)
-            self._received.files += 1
-            self._received.size += item.size
             if item.kind is not ItemKind.FILE or not all_here:
                 continue
             if held.old == item.size and not held.partial:
                 whole.update(await self._digest(item, False, item.size))
-                self._whole.append(item)
-                self._done += item.size
+                self._whole.append((item, held))
+                self._tally.done += item.size
                 continue
             all_here = False
             if held.partial:
@@ -108,47 +106,46 @@ class DownloadV1:
         return reply
 
     async def _digest(self, item: Item, is_partial: bool, length: int) -> bytes:
+        self._tally.comparing = True
         with self._output.open_held(item, is_partial) as file:
             return await RunningHash().read_to(file, length)
 
     async def _read_items(self) -> int:
         """Gives how many of them were files."""
-        files = items = 0
-        while entry := await self._next_item(items):
-            item, offset = entry
-            items += 1
+        files = 0
+        async for item, offset in self._items(Vetting(self._expected)):
             if item.kind is ItemKind.FOLDER:
                 self._output.add(item)
                 continue
             if offset and (item.name, offset) != self._resumable:
                 raise ProtocolError(f"{item.name!r} resumes from bytes that are not here")
-            if self._whole and item.name == self._whole[0].name:
-                self._done = 0  # The files that were here differ, and all come again.
+            if self._whole and item.name == self._whole[0][0].name:
+                self._tally.done = 0  # The files that were here differ, and all come again.
             files += 1
+            self._tally.comparing = False
             copy = self._output.begin(item, resume=offset > 0)
             try:
                 await self._read_file(item, offset, copy)
             except BaseException as error:
-                copy.abandon(damaged=isinstance(error, _DamagedCopyError))
+                copy.abandon(damaged=isinstance(error, _DamagedCopyError) or _is_from_disk(error))
                 raise
             with self._output.failures.alone(item.name):
                 await copy.commit()
         return files
 
     async def _read_file(self, item: Item, offset: int, copy: Copy) -> None:
-        stream, size = self._stream, offset
-        self._done += offset
-        while left := CHUNK_LENGTH.unpack(await stream.read_exactly(CHUNK_LENGTH.size))[0]:
+        relay, size = self._relay, offset
+        self._tally.done += offset
+        while left := CHUNK_LENGTH.unpack(await relay.read_exactly(CHUNK_LENGTH.size))[0]:
             if item.kind is ItemKind.FILE and size + left > item.size:
                 raise _DamagedCopyError(f"{item.name!r} is longer than was announced")
             while left:
-                # `read` alone would take an early end of the stream as a success.
-                data = await stream.read_exactly(min(left, stream.ready or 1, READ_SIZE))
+                data = await relay.read(min(left, READ_SIZE))
                 await write_sparsely(copy, size, data)
-                left, size, self._done = left - len(data), size + len(data), self._done + len(data)
-                self._report(self._done, self._received.size)
+                left, size = left - len(data), size + len(data)
+                self._tally.done += len(data)
         short = item.kind is ItemKind.FILE and size < item.size
-        if await stream.read_exactly(DIGEST_SIZE) != await copy.digest(size) or short:
+        if await relay.read_exactly(DIGEST_SIZE) != await copy.digest(size) or short:
             raise _DamagedCopyError(f"{item.name!r} failed its SHA-256 check")
         self._received.transferred += size - offset
         self._received.size += size - item.size

@@ -2,41 +2,38 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import stat
 from io import FileIO
 
-from inc_proto.errors import InputError
-from inc_proto.transfer import PathLike
 from inc_proto.transfer.attributes import Attributes
 from inc_proto.transfer.batches import Batches
-from inc_proto.transfer.blocking import give_way, in_thread
+from inc_proto.transfer.blocking import give_way
 from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.failures import EXISTS, Failures, ItemError, explain
 from inc_proto.transfer.output import Held
 from inc_proto.transfer.partial import NO_LINKS, PartialCopy, partial_name, usable_size
 from inc_proto.transfer.places import Places, status_of
+from inc_proto.transfer.root import Root
 from inc_proto.transfer.syncing import sync
-from inc_proto.wire.items import Item
+from inc_proto.wire.items import PARTIAL_SUFFIX, Item
 from inc_proto.wire.messages import ItemKind
 
 _OTHER_KIND = "exists, as another kind of file"
+_PATHS_AT_ONCE = 1 << 11  # To sync. All of them together might not fit in memory.
 
 
 class OutputFolder:
     in_order = False
 
-    def __init__(self, path: PathLike, receiver: str, overwrite: bool) -> None:
+    def __init__(self, root: Root, receiver: str, overwrite: bool) -> None:
+        root.make()  # It may have changed during a long wait.
         self.overwrite = overwrite
         self.failures = Failures()
-        self._root, self._receiver = os.fspath(path) or ".", receiver
-        try:
-            os.makedirs(self._root, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
-        if not os.access(self._root, os.W_OK):
-            raise InputError(f"cannot write to the folder {path}")
-        self._places = Places(self._root)
+        self.names: list[str] = []
+        self._root, self._receiver = root, receiver
+        self._places = Places(root.path)
         self._attributes = Attributes(overwrite)
         self._batches = Batches(self._settle)
         self._folders: list[tuple[Item, os.stat_result | None]] = []  # Each as it was found.
@@ -44,7 +41,7 @@ class OutputFolder:
         self._kept: list[str] = []
 
     def is_empty(self) -> bool:
-        with contextlib.suppress(OSError), os.scandir(self._root) as entries:
+        with contextlib.suppress(OSError), os.scandir(self._root.path) as entries:
             return next(entries, None) is None
         return False
 
@@ -58,7 +55,8 @@ class OutputFolder:
         if item.kind is not ItemKind.FILE:
             return Held()
         size = usable_size(self._partial_path(item))
-        return Held(old.st_size if old else None, size if size <= item.size else 0)
+        partial = size if size <= item.size else 0
+        return Held(old.st_size, partial, old.st_mtime_ns) if old else Held(None, partial)
 
     def open_held(self, item: Item, is_partial: bool) -> FileIO:
         path = self._partial_path(item) if is_partial else self._places.path(item.name)
@@ -70,7 +68,11 @@ class OutputFolder:
             return
         path = self._places.path(item.name)
         if (status := self._places.status(item.name)) and not stat.S_ISDIR(status.st_mode):
-            raise ItemError(_OTHER_KIND)
+            is_file_or_link = stat.S_ISREG(status.st_mode) or stat.S_ISLNK(status.st_mode)
+            if not (self.overwrite and is_file_or_link):
+                raise ItemError(_OTHER_KIND)
+            os.unlink(path)
+            status = None
         # Its owner must be able to fill it. It gets its own mode at the end.
         self._places.reach(item.name, 0o777 if item.mode is None else item.mode | stat.S_IRWXU)
         if status and item.mode is not None and status.st_mode & stat.S_IRWXU != stat.S_IRWXU:
@@ -82,42 +84,66 @@ class OutputFolder:
         self._places.reach(item.name.rpartition("/")[0])
         return PartialCopy(self._partial_path(item), item, resume, self._commit)
 
-    def keep(self, item: Item) -> None:
-        self._kept.append(self._places.path(item.name))
-        self._attributes.set_on_kept(self._kept[-1], item)
+    def keep(self, item: Item, held: Held) -> None:
+        status = os.lstat(path := self._places.path(item.name))
+        # The time of a file with several names may have been set through another of them.
+        same_time = status.st_mtime_ns == held.modified or status.st_nlink > 1
+        if not (stat.S_ISREG(status.st_mode) and status.st_size == held.old and same_time):
+            raise ItemError("changed here while it was being compared")
+        self._attributes.set_on_kept(path, item, status)
+        self._kept.append(item.name)
+        self.names.append(item.name)
         if status_of(self._partial_path(item)):
             self.begin(item, resume=False).remove()
 
-    async def drain(self) -> None:
-        await self._batches.drain()
-
     async def finish(self) -> None:
-        await self.drain()
+        await self._batches.drain()
         for link in self._links:
             with self.failures.alone(link.name):
                 self._make_link(link)
+                self.names.append(link.name)
             await give_way()
         for folder, old in sorted(self._folders, key=lambda pair: pair[0].name, reverse=True):
             with self.failures.alone(folder.name):
                 self._attributes.set_on_folder(self._places.path(folder.name), folder, old)
             await give_way()
-        paths = [*self._kept, *map(self._places.path, self._places.folders)]
-        above = self._places.path("..")  # It holds the name of the output folder, which may be new.
-        for path, error in (await in_thread(lambda: sync(paths) | sync([above]))).items():
-            self.failures.add(explain(os.path.relpath(str(path), self._root), error))
+        self._attributes.report()
+        await self._sync_names()
+        self._root.check_mounted()
 
-    def close(self) -> None:
-        self._batches.abandon()
+    async def close(self) -> None:
+        try:
+            await self._batches.drain()
+        finally:
+            self._batches.abandon()
+
+    async def _sync_names(self) -> None:
+        """And the kept files: whoever wrote them may not have."""
+        names = itertools.chain(self._kept, self._places.reached())
+        paths = itertools.chain(map(self._places.path, names), self._root.above())
+        while some := list(itertools.islice(paths, _PATHS_AT_ONCE)):
+            for path, error in sync(some).items():
+                name = str(path).removeprefix(self._places.path("")) or "."
+                self.failures.add(explain(name, error))
+            await give_way()
 
     def _partial_path(self, item: Item) -> str:
         return self._places.path(partial_name(self._receiver, item.name))
 
     def _replaceable(self, item: Item) -> os.stat_result | None:
         """The file that has the item's name, if it may be replaced or may already be the item."""
+        status = self._in_the_way(item)
+        return status if status and stat.S_ISREG(status.st_mode) else None
+
+    def _in_the_way(self, item: Item) -> os.stat_result | None:
+        """Whatever has the item's name. It raises ItemError if that rules the item out."""
         if not (status := self._places.status(item.name)):
             return None
+        if self.overwrite and stat.S_ISDIR(status.st_mode):
+            self._leftovers(item)
+            return status
         if self.overwrite and stat.S_ISLNK(status.st_mode):
-            return None  # The link itself is replaced.
+            return status  # The link itself is replaced.
         if not stat.S_ISREG(status.st_mode):
             raise ItemError(_OTHER_KIND)
         if not self.overwrite and item.kind is ItemKind.PIPE:
@@ -126,13 +152,32 @@ class OutputFolder:
             raise ItemError(EXISTS)
         return status
 
+    def _leftovers(self, item: Item) -> list[str]:
+        """The unfinished copies in the folder that has the item's name. It may hold no more."""
+        entries = os.listdir(path := self._places.path(item.name))
+        is_in_use = item.name in self._places.folders
+        if is_in_use or not all(entry.endswith(PARTIAL_SUFFIX) for entry in entries):
+            raise ItemError("exists, as a folder that is not empty; move it")
+        return [f"{path}/{entry}" for entry in entries]
+
+    def _replace(self, unnamed: str, item: Item) -> None:
+        """rmdir fails rather than lose what has come into a folder since it was looked at."""
+        target = self._places.path(item.name)
+        # A file named since the offer may clash with it.
+        if (status := self._in_the_way(item)) and stat.S_ISDIR(status.st_mode):
+            for path in self._leftovers(item):
+                PartialCopy(path, item, True, self._commit).remove()
+            os.rmdir(target)
+        os.replace(unnamed, target)
+
     async def _commit(self, copy: PartialCopy) -> None:
         try:
             old = self._replaceable(copy.item) if self.overwrite else None
-        except ItemError:
+            old_path = self._places.path(copy.item.name)
+            self._attributes.set_on_new(copy.file.fileno(), copy.path, copy.item, old, old_path)
+        except (ItemError, OSError):
             copy.remove()
             raise
-        self._attributes.set_on_new(copy.file.fileno(), copy.path, copy.item, old)
         await self._batches.add(copy)
 
     async def _settle(self, copy: PartialCopy, sync_error: OSError | None) -> None:
@@ -144,25 +189,25 @@ class OutputFolder:
                     afterwards.callback(os.close, os.dup(copy.file.fileno()))
                 copy.close()  # NFS may report a full disk only here.
                 await self._name(copy)
+                self.names.append(copy.item.name)
             except (ItemError, OSError):
-                copy.abandon()
+                with contextlib.suppress(OSError):
+                    copy.close()
                 with contextlib.suppress(OSError):
                     os.unlink(copy.path)
                 raise
 
     async def _name(self, copy: PartialCopy) -> None:
-        target = self._places.path(copy.item.name)
         if self.overwrite:
-            self._replaceable(copy.item)  # A file named since the offer may clash with it.
-            os.replace(copy.path, target)
+            self._replace(copy.path, copy.item)
             return
         try:
-            _rename_without_replacing(copy.path, target)
+            _rename_without_replacing(copy.path, self._places.path(copy.item.name))
         except FileExistsError:
             if not (self._replaceable(copy.item) and await self._is_same(copy.item)):
                 raise ItemError(EXISTS) from None
             os.unlink(copy.path)
-            self._kept.append(target)
+            self._kept.append(copy.item.name)
 
     async def _is_same(self, item: Item) -> bool:
         with self.open_held(item, True) as new, self.open_held(item, False) as old:
@@ -184,7 +229,7 @@ class OutputFolder:
             with contextlib.suppress(FileNotFoundError):
                 os.unlink(unnamed)
             os.symlink(target, unnamed)
-            os.replace(unnamed, path)
+            self._replace(unnamed, item)
         self._attributes.set_on_link(path, item)
 
 

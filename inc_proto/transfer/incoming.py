@@ -53,9 +53,9 @@ class Incoming:
         return gained
 
     def end(self, size: int, digest: bytes) -> int:
-        if self.item.kind is ItemKind.PIPE and self.digest is None:
-            self.missing.remove(size, self.size)
-            self.size = size
+        is_open = self.item.kind is ItemKind.PIPE and self.digest is None
+        if is_open and self.missing.remove(size, self.size) == [(size, self.size)]:
+            self.size = size  # No byte came beyond it.
         if size != self.size:
             raise ProtocolError(f"{self.item.name!r} does not end where it was announced to")
         self.digest = digest
@@ -82,7 +82,8 @@ class Incoming:
             raise ProtocolError(f"{self.item.name!r} is cut into too many chunks")
         if self._held.partial:
             await self._find_in_partial(salt, entries)
-        if self._held.old:
+        # Otherwise the answers would let a sender guess its way through a file it may not touch.
+        if self._held.old and self._output.overwrite:
             await self._find_in_old(salt, entries, min(self._held.old, _SEARCHED * self.size))
         return before - self.missing.size
 
@@ -97,12 +98,17 @@ class Incoming:
         return deflate(bytes(listed))
 
     def _lacked(self, entries: bytes) -> Iterator[tuple[int, int, bytes]]:
-        """The offset, length and fingerprint of each chunk of which something is missing."""
-        offset, longest = 0, 4 * chunks.shortest_chunk(self.size)
-        for length, fingerprint in CHUNK.iter_unpack(entries):
-            if length > longest or offset + length > self.size:
+        """The offset, length and fingerprint of each chunk of which something is missing.
+
+        Only the last may be short: tiny ones would leave a million gaps for a few bytes.
+        """
+        offset, shortest = 0, chunks.shortest_chunk(self.size)
+        last = len(entries) // CHUNK.size - 1
+        for index, (length, fingerprint) in enumerate(CHUNK.iter_unpack(entries)):
+            if length > 4 * shortest or offset + length > self.size:
                 raise ProtocolError(f"a chunk of {self.item.name!r} is too long")
-            if self.missing.first_within(offset, offset + length):
+            is_sought = length >= shortest or index == last
+            if is_sought and self.missing.first_within(offset, offset + length):
                 yield offset, length, fingerprint
             offset += length
 

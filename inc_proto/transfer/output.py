@@ -1,5 +1,6 @@
 """Where a download puts what it gets: a folder, or standard output."""
 
+import time
 from dataclasses import dataclass
 from io import FileIO
 from typing import NamedTuple, Protocol
@@ -18,11 +19,35 @@ class Received:
     transferred: int = 0  # Those of the bytes that were not already here.
 
 
+class Tally:
+    """How far one transfer has come. The download's thread writes it, and others may read it."""
+
+    def __init__(self) -> None:
+        self._began: float | None = None
+        self.restart()
+
+    def restart(self) -> None:
+        self.received = Received()
+        self.done = 0  # Bytes of `received.size`.
+        self.offered = False  # Whether the whole offer has been read.
+        self.comparing = False  # Whether the ends are still finding out what is here.
+        self.names: list[str] = []
+
+    def note_offer(self) -> None:
+        self.offered, self._began = True, self._began or time.monotonic()
+
+    @property
+    def seconds(self) -> float:
+        """Since the first sender's offer."""
+        return time.monotonic() - self._began if self._began else 0.0
+
+
 class Held(NamedTuple):
     """The sizes of what is here of a file: under its name, and as a partial copy."""
 
     old: int | None = None
     partial: int = 0
+    modified: int | None = None  # The old file's time.
 
 
 class Copy(Protocol):
@@ -41,7 +66,8 @@ class Copy(Protocol):
     async def set_aside(self) -> None:
         """Another file is written next."""
 
-    def abandon(self, damaged: bool = False) -> None: ...
+    def abandon(self, damaged: bool = False) -> None:
+        """It is damaged if it is wrong, or if the file system failed while it was written."""
 
 
 async def write_sparsely(copy: Copy, offset: int, data: bytes) -> None:
@@ -56,6 +82,7 @@ class Output(Protocol):
     """A call about one item raises ItemError or OSError if that item cannot be kept."""
 
     failures: Failures
+    names: list[str]  # The files and links that are verified and in place.
     overwrite: bool
     in_order: bool  # It cannot seek.
 
@@ -72,15 +99,13 @@ class Output(Protocol):
     def open_held(self, item: Item, is_partial: bool) -> FileIO:
         """To read what `inspect` found."""
 
-    def keep(self, item: Item) -> None:
-        """The file that is here has the right content."""
+    def keep(self, item: Item, held: Held) -> None:
+        """The file that `inspect` found has the right content."""
 
     def begin(self, item: Item, resume: bool) -> Copy: ...
-
-    async def drain(self) -> None:
-        """Name all that has been committed."""
 
     async def finish(self) -> None:
         """Afterwards, all that is not in `failures` is on disk."""
 
-    def close(self) -> None: ...
+    async def close(self) -> None:
+        """After a failure too, what has been committed gets its name."""

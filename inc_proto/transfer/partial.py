@@ -4,17 +4,16 @@ It is the only resume state. Any of its bytes may be missing or wrong: none is u
 has been checked against the sender's.
 """
 
-import asyncio
 import contextlib
 import hashlib
 import os
 import stat
 import sys
+import threading
 from collections.abc import Awaitable, Callable
-from functools import partial
 from io import FileIO
 
-from inc_proto.transfer.blocking import READ_SIZE, give_way, in_thread
+from inc_proto.transfer.blocking import READ_SIZE, give_way
 from inc_proto.transfer.contents import RunningHash, read_at
 from inc_proto.transfer.failures import ItemError
 from inc_proto.transfer.places import status_of
@@ -51,13 +50,16 @@ class PartialCopy:
         commit: Callable[["PartialCopy"], Awaitable[None]],
     ) -> None:
         self.path, self.item = path, item
+        self.reopened = False  # Whether an earlier descriptor wrote some of it.
         self._resume, self._commit = resume, commit
+        self._touched = False
         self._file: FileIO | None = None
         self._hash = RunningHash()
         self._size = 0
         self._stale_end = 0  # Below this, bytes that were not written may be other than zero.
         self._unsynced = 0
-        self._syncing: asyncio.Future[dict[int | str, OSError]] | None = None
+        self._syncing: threading.Thread | None = None
+        self._sync_errors: dict[int | str, OSError] = {}
 
     @property
     def file(self) -> FileIO:
@@ -74,9 +76,13 @@ class PartialCopy:
         self._hash.see(offset, data)
         self._size = max(self._size, offset + len(data))
         self._unsynced += len(data)
-        if self._unsynced >= _SYNC_EVERY and (self._syncing is None or self._syncing.done()):
-            await self._synced()
-            self._unsynced, self._syncing = 0, in_thread(partial(sync, [file.fileno()]))
+        if self._unsynced >= _SYNC_EVERY and not (self._syncing and self._syncing.is_alive()):
+            self._wait_for_sync()
+            self._unsynced, descriptor = 0, file.fileno()
+            self._syncing = threading.Thread(
+                target=lambda: self._sync_errors.update(sync([descriptor])), daemon=True
+            )
+            self._syncing.start()
 
     async def write_zeros(self, offset: int, count: int) -> None:
         """They stay a hole, unless other bytes lie there."""
@@ -92,14 +98,14 @@ class PartialCopy:
         file = self.file
         if self._size != size:
             self._size = file.truncate(size)
-        await self._synced()
+        self._wait_for_sync()
         return await self._hash.read_to(file, size)
 
     async def commit(self) -> None:
         await self._commit(self)
 
     async def set_aside(self) -> None:
-        await self._synced()
+        self._wait_for_sync()
         self.close()
 
     def close(self) -> None:
@@ -109,26 +115,36 @@ class PartialCopy:
             file.close()
 
     def abandon(self, damaged: bool = False) -> None:
-        """Keep it only if a later transfer could resume from it."""
-        if self._syncing:
-            self._syncing.cancel()
-        ours = self._file is not None
-        with contextlib.suppress(OSError):
+        """Keep it only if a later transfer could resume from it.
+
+        After a failed write the cache may show bytes that the disk lacks, and no later sync would
+        tell. And a file that has filled the disk must leave room for the others.
+        """
+        if self._touched and (damaged or self.item.kind is ItemKind.PIPE or not self._size):
+            self.remove()
+            return
+        try:
+            self._wait_for_sync()
             self.close()
-        if ours and (damaged or self.item.kind is ItemKind.PIPE or not self._size):
-            with contextlib.suppress(OSError):
-                os.unlink(self.path)
+        except OSError:
+            self.remove()
 
     def remove(self) -> None:
         """Unless another receiver is writing it."""
+        with contextlib.suppress(OSError):
+            self._wait_for_sync()
         with contextlib.suppress(ItemError, OSError):
             self._file = self.file
-            self.abandon(damaged=True)
+            with contextlib.suppress(OSError):
+                self.close()
+            self._touched = False
+            os.unlink(self.path)
 
-    async def _synced(self) -> None:
+    def _wait_for_sync(self) -> None:
         """The kernel reports a failed write once, so the last sync would not hear of this one."""
-        syncing, self._syncing = self._syncing, None
-        for error in (await syncing).values() if syncing else ():
+        if self._syncing:
+            self._syncing.join()
+        for error in self._sync_errors.values():
             raise error
 
     def _open(self) -> FileIO:
@@ -152,7 +168,8 @@ class PartialCopy:
         except BaseException:
             file.close()
             raise
-        self._resume = True
+        self._resume = self._touched = True
+        self.reopened = not is_new
         return file
 
     def _take_over(self, file: FileIO) -> None:

@@ -3,7 +3,7 @@
 import os
 import stat
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from inc_proto.transfer.failures import ItemError
 
@@ -16,7 +16,10 @@ def status_of(path: str) -> os.stat_result | None:
 
 
 class Places:
-    """One transfer's view of the output folder. Names are relative, with / between their parts."""
+    """One transfer's view of the output folder. Names are relative, with / between their parts.
+
+    One name can imply 1,500 folders, so only those are remembered that are items or hold one.
+    """
 
     def __init__(self, root: str) -> None:
         self._root = root
@@ -36,25 +39,39 @@ class Places:
     def status(self, name: str) -> os.stat_result | None:
         """Of what has this name now. Its folders are made if they are missing."""
         self.reach(name.rpartition("/")[0])
-        if (status := status_of(self.path(name))) and name not in self._spelled:
-            self._check_spelling(name)
-        return status
+        return self._status(name)
 
     def reach(self, folder: str, mode: int = 0o777) -> None:
         """Make sure that this is a folder, as are all above it. The mode is for a new one."""
-        missing, above = [], folder
-        while above not in self.folders:
-            missing.append(above)
-            above = above.rpartition("/")[0]
-        for name in reversed(missing):
+        if folder in self.folders:
+            return
+        for length in reversed([len(name) for name in self._up_to_a_known(folder)]):
+            name = folder[:length]
             try:
                 os.mkdir(self.path(name), mode if name == folder else 0o777)
-                self.made.add(name)
-                self._offered.add(name)
+                if name == folder:
+                    self.made.add(folder)
             except FileExistsError:
-                if not ((status := self.status(name)) and stat.S_ISDIR(status.st_mode)):
+                if not ((status := self._status(name)) and stat.S_ISDIR(status.st_mode)):
                     raise ItemError("would pass through a link or a file") from None
-            self.folders.add(name)
+        self.folders.add(folder)
+        self._offered.add(folder)
+
+    def reached(self) -> Iterator[str]:
+        """Every folder on the way to an item."""
+        for folder in self.folders:
+            yield folder
+            yield from self._up_to_a_known(folder.rpartition("/")[0])
+
+    def _up_to_a_known(self, folder: str) -> Iterator[str]:
+        while folder not in self.folders:
+            yield folder
+            folder = folder.rpartition("/")[0]
+
+    def _status(self, name: str) -> os.stat_result | None:
+        if (status := status_of(self.path(name))) and name not in self._spelled:
+            self._check_spelling(name)
+        return status
 
     def _check_spelling(self, name: str) -> None:
         """Many file systems ignore case, accents or final dots, each in its own way.
@@ -62,14 +79,14 @@ class Places:
         So ask the file system: if it finds a name that it does not list, that name is an alias.
         """
         folder, slash, last = name.rpartition("/")
-        if folder not in self._listed:
+        if folder in self.folders and folder not in self._listed:
             self._listed.add(folder)
             entries = (folder + slash + entry for entry in os.listdir(self.path(folder)))
             self._spelled |= self._offered.intersection(entries)
         if name in self._spelled or last in (listed := os.listdir(self.path(folder))):
             return
         twins = [folder + slash + entry for entry in _alike(last, listed)]
-        if len(twins) != 1:
+        if len(twins) != 1 or name not in self._offered:
             raise ItemError("clashes with another name on this file system")
         if twins[0] in self._offered or self._aliases.setdefault(twins[0], name) != name:
             raise ItemError(f"clashes with {twins[0]!r} on this file system")

@@ -1,16 +1,20 @@
 """Standard output in place of an output folder. It takes one file, in order, and cannot resume."""
 
-from functools import partial
+import os
+import stat
 from io import FileIO
 from typing import Self
 
 from inc_proto.errors import ProtocolError, TransferError
-from inc_proto.transfer.blocking import READ_SIZE, in_thread, write_pipe
+from inc_proto.transfer.blocking import READ_SIZE, give_way, write_pipe
 from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.failures import Failures
 from inc_proto.transfer.output import Held
+from inc_proto.transfer.syncing import sync
 from inc_proto.wire.items import Item
 from inc_proto.wire.messages import ItemKind
+
+_DESCRIPTOR = 1
 
 
 class StandardOutput:
@@ -20,6 +24,7 @@ class StandardOutput:
 
     def __init__(self) -> None:
         self.failures = Failures()
+        self.names: list[str] = []
         self._expected: Item | None = None
         self._hash = RunningHash()
 
@@ -42,7 +47,7 @@ class StandardOutput:
     def open_held(self, item: Item, is_partial: bool) -> FileIO:
         raise ProtocolError("standard output holds no copy")
 
-    def keep(self, item: Item) -> None:
+    def keep(self, item: Item, held: Held) -> None:
         raise ProtocolError("standard output holds no copy")
 
     def begin(self, item: Item, resume: bool) -> Self:
@@ -53,7 +58,8 @@ class StandardOutput:
         if offset != self._hash.position:
             raise ProtocolError("the sender skipped bytes, and standard output cannot")
         self._hash.see(offset, data)
-        await in_thread(partial(write_pipe, 1, bytes(data)))
+        write_pipe(_DESCRIPTOR, bytes(data))
+        await give_way()
 
     async def write_zeros(self, offset: int, count: int) -> None:
         for start in range(offset, offset + count, READ_SIZE):
@@ -62,13 +68,19 @@ class StandardOutput:
     async def digest(self, size: int) -> bytes:
         return self._hash.digest()
 
+    async def commit(self) -> None:
+        """A disk reports a failed write only when it is synced."""
+        assert self._expected
+        mode = os.fstat(_DESCRIPTOR).st_mode
+        if stat.S_ISREG(mode) or stat.S_ISBLK(mode):
+            for error in sync([_DESCRIPTOR]).values():
+                raise error
+        self.names[:] = [self._expected.name]
+
     def abandon(self, damaged: bool = False) -> None:
         """What has been written cannot be taken back."""
 
-    def close(self) -> None:
-        """The descriptor is not ours."""
-
     async def _nothing_waits(self) -> None:
-        """Every write has gone out at once."""
+        """Every write has gone out at once, and the descriptor is not ours to close."""
 
-    commit = set_aside = drain = finish = _nothing_waits
+    set_aside = finish = close = _nothing_waits

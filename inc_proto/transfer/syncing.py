@@ -3,6 +3,7 @@
 import errno
 import functools
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,13 +11,19 @@ from pathlib import Path
 # Each fsync costs a commit of the journal. One syncfs costs one, but also waits for whatever
 # other programs have written, so it pays only for more files than this.
 _FEW = 16
-_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EROFS)
+# Not EROFS: that is how a file system that has shut down after an error answers.
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
+_SYNCFS_REPORTS_ERRORS = (5, 8)  # The first version of Linux in which it does.
 
 
 def sync(files: Sequence[int | str]) -> dict[int | str, OSError]:
-    """Files by descriptor, or files and folders by path. Gives the errors."""
+    """Files by descriptor, in the order of opening; or files and folders by path. Gives the errors.
+
+    syncfs reports the writes that have failed since its descriptor was opened.
+    """
     errors: dict[int | str, OSError] = {}
     synced_whole: dict[int, bool] = {}
+    unopened = False
     for file in files:
         try:
             if len(files) > _FEW:
@@ -26,10 +33,13 @@ def sync(files: Sequence[int | str]) -> dict[int | str, OSError]:
                     continue
             _with_descriptor(file, os.fsync)
         except OSError as error:
-            # A path may be one that cannot be opened, as no folder can on Windows.
-            unopened = isinstance(file, str) and isinstance(error, PermissionError)
-            if error.errno not in _UNSUPPORTED and not unopened:
+            # A folder's mode may forbid opening it, and on Windows none can be opened.
+            if isinstance(file, str) and isinstance(error, PermissionError):
+                unopened = True
+            elif error.errno not in _UNSUPPORTED:
                 errors[file] = error
+    if unopened and sys.platform != "win32":
+        os.sync()
     return errors
 
 
@@ -53,9 +63,16 @@ def _sync_file_system(file: int | str, device: int) -> bool:
         # The kernel does not pass syncfs on to a file system in user space.
         if any(line.split()[2] == number and b" - fuse" in line for line in mounts):
             return False
-        return _with_descriptor(file, _syncfs()) == 0
+        # Even where its result means nothing, it leaves each fsync little to do.
+        failed = _with_descriptor(file, _syncfs())
     except (OSError, AttributeError, ImportError):
         return False
+    version = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+    if failed or version < _SYNCFS_REPORTS_ERRORS:
+        return False
+    # syncfs also succeeds on a file system that an error has made read-only. fsync does not.
+    _with_descriptor(file, os.fsync)
+    return True
 
 
 @functools.cache

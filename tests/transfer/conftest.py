@@ -1,4 +1,5 @@
 import asyncio
+import os
 
 import pytest
 
@@ -10,6 +11,14 @@ from tests.commands import ANY_PORT
 def out(tmp_path):
     (tmp_path / "out").mkdir()
     return tmp_path / "out"
+
+
+@pytest.fixture
+def usual_umask():
+    """The test may set another."""
+    before = os.umask(0o022)
+    yield
+    os.umask(before)
 
 
 @pytest.fixture
@@ -26,14 +35,14 @@ def transfer(out):
     Afterwards `transfer.cost` is the bytes on the medium, in both directions.
     """
 
-    async def transfer(*paths, overwrite=False, into=out, **options):
+    async def transfer(*paths, overwrite=False, into=out, expect=None, **options):
         async with (
             Receiver("a", ANY_PORT) as receiver,
             Sender(["a"], receiver.address, timeout=20) as sender,
         ):
             results = await asyncio.gather(
                 send_files(sender, {"a": paths}, **options),
-                receive_files(receiver, into, overwrite=overwrite),
+                receive_files(receiver, into, overwrite=overwrite, expect=expect),
                 return_exceptions=True,
             )
         transfer.cost = sender.statistics().bytes_sent + sender.statistics().uplink_bytes

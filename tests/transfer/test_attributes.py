@@ -1,6 +1,7 @@
 """Modes, owners, times and symbolic links."""
 
 import os
+import struct
 
 import pytest
 
@@ -8,6 +9,8 @@ from inc_proto import DeliveryError, InputError, Receiver, Sender, TransferError
 from tests.commands import ANY_PORT
 from tests.conftest import skip_for
 from tests.transfer.trees import DATA, fill, mode_of, partial_name, tree
+
+pytestmark = pytest.mark.usefixtures("usual_umask")
 
 
 async def test_modes_and_times_follow_the_source_but_never_setuid(top, out, copy):
@@ -69,6 +72,82 @@ async def test_a_private_file_is_private_throughout_an_update(top, out, copy, le
     status = (out / "file").stat()
     assert seen == {mode_of(out / "file")} == {0o600}
     assert (status.st_uid, status.st_gid, tree(out)) == (1234, 5678, {"file": DATA})
+
+
+async def test_the_receivers_umask_applies_to_what_is_new(top, out, copy):
+    fill(top, {"sub/file": b"data"})
+    for name in ("sub", "sub/file"):
+        (top / name).chmod(0o777)
+    os.umask(0o027)
+    await copy(top)
+    assert (mode_of(out / "top/sub"), mode_of(out / "top/sub/file")) == (0o750, 0o750)
+
+
+@pytest.mark.parametrize(("content", "overwrite"), [(b"new", False), (b"old", True)])
+async def test_the_umask_takes_nothing_from_what_was_here(top, out, copy, content, overwrite):
+    for folder, data, mode in ((top, b"new", 0o666), (out, content, 0o664)):
+        fill(folder, {"file": data})
+        (folder / "file").chmod(mode)
+    os.umask(0o077)
+    await copy(top / "file", overwrite=overwrite)
+    assert mode_of(out / "file") == 0o664
+
+
+async def test_a_mode_that_does_not_follow_is_reported(top, out, copy, caplog):
+    fill(top, {"changed": b"one", "same": b"same"})
+    for path in top.iterdir():
+        path.chmod(0o600)
+    await copy(top)
+    assert not caplog.messages
+    fill(top, {"changed": b"two"})
+    for path in top.iterdir():
+        path.chmod(0o644)
+    await copy(top, overwrite=True)
+    assert {mode_of(path) for path in (out / "top").iterdir()} == {0o600}
+    (warning,) = caplog.messages
+    assert "the mode of 'top/same' and of 1 more stays stricter" in warning
+
+
+ACL = "system.posix_acl_access"
+
+
+def let_one_user_read(path, attribute=ACL):
+    """Linux's form of u::rw,u:1234:r,g::-,m::r,o::-. The mode then reads 640."""
+    entries = (1, 6, -1), (2, 4, 1234), (4, 0, -1), (16, 4, -1), (32, 0, -1)
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    try:
+        os.setxattr(path, attribute, acl)
+    except (OSError, AttributeError):
+        skip_for("needs POSIX ACLs")
+    return acl
+
+
+async def test_a_replaced_file_keeps_its_acl(top, out, copy):
+    fill(top, {"file": b"new"})
+    fill(out, {"file": b"old"})
+    acl = let_one_user_read(out / "file")
+    await copy(top / "file", overwrite=True)
+    assert (tree(out), os.getxattr(out / "file", ACL)) == ({"file": b"new"}, acl)
+
+
+async def test_an_acl_that_cannot_be_kept_leaves_the_file_private(top, out, copy, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    fill(top, {"file": b"new"})
+    fill(out, {"file": b"old"})
+    let_one_user_read(out / "file")
+    monkeypatch.setattr(os, "setxattr", refuse)
+    await copy(top / "file", overwrite=True)
+    assert mode_of(out / "file") == 0o600
+
+
+async def test_a_replaced_file_gains_no_acl_from_its_folder(top, out, copy):
+    fill(top, {"file": b"new"})
+    fill(out, {"file": b"old"})
+    let_one_user_read(out, "system.posix_acl_default")
+    await copy(top / "file", overwrite=True)
+    assert ACL not in os.listxattr(out / "file")
 
 
 @pytest.fixture
@@ -134,7 +213,7 @@ async def test_a_later_transfer_never_writes_through_a_kept_link(
     fill(top, {"door/file": b"evil", "door/sub/new": b"evil", "file": b"safe", "new": b"evil"})
     for name in ("door", "file"):
         (top / name).chmod(0o777)
-    assert isinstance((await transfer(top, overwrite=overwrite))[1], TransferError)
+    assert isinstance((await transfer(top, overwrite=overwrite))[1], TransferError) != overwrite
     after = tree(outside), mode_of(outside), mode_of(outside / "file"), outside.stat().st_mtime_ns
     assert after == before
     assert (out / "top/file").is_symlink() != overwrite

@@ -92,7 +92,7 @@ async def test_each_is_sent_only_what_it_lacks(tmp_path, fleet, image):
 
 
 async def test_one_that_cannot_keep_the_file_fails_alone(tmp_path, fleet, image):
-    (tmp_path / "b/image").mkdir(parents=True)
+    (tmp_path / "b/image/not empty").mkdir(parents=True)
     await fleet(dict.fromkeys(NAMES, image))
     assert isinstance(fleet.sent, DeliveryError)
     assert list(fleet.sent.failures) == ["b"]

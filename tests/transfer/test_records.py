@@ -144,9 +144,10 @@ async def test_a_link_leads_nothing_of_its_own_transfer_outside(tmp_path, out, l
     assert tree(tmp_path / "outside") == {}
 
 
+@pytest.mark.usefixtures("usual_umask")
 async def test_setuid_is_ignored_whatever_the_sender_says(out):
     await outcome(out, offer(FILE._replace(mode=0o7777)) + whole(0, b"data"))
-    assert mode_of(out / "file") == 0o777
+    assert mode_of(out / "file") == 0o755
 
 
 DIFFERENT, READY = record(Tag.HAVE_OLD, 0, 9, bytes(32)), record(Tag.READY)

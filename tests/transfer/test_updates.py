@@ -2,7 +2,7 @@
 
 import os
 import shutil
-import sys
+import threading
 from random import Random
 
 import pytest
@@ -96,11 +96,11 @@ async def test_every_state_on_the_way_holds_a_whole_file_and_can_be_resumed(top,
         if on_files and (state := tree(out)) not in states[-1:]:
             states.append(state)
 
-    sys.setprofile(look)
+    threading.setprofile(look)
     try:
         await copy(top / "file", overwrite=True)
     finally:
-        sys.setprofile(None)
+        threading.setprofile(None)
     assert len(states) > 10
     assert {state["file"] for state in states} == {old, new}
     for state in [*states[::8], *states[-3:]]:
