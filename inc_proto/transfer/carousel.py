@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from inc_proto.limits import MAX_PARCELS_OUT
 from inc_proto.net.sender import Sender
-from inc_proto.transfer.blocking import READ_SIZE, give_way
+from inc_proto.transfer.blocking import READ_SIZE
 from inc_proto.transfer.catalog import Catalog, Content, Lot
 from inc_proto.transfer.failures import Failures, ItemError
 from inc_proto.transfer.ranges import Range, Ranges
-from inc_proto.transfer.reading import Pieces, Reader
+from inc_proto.transfer.reading import Pieces, Reader, Span
 from inc_proto.wire.file_records import Tag, record, text_record
 
 # Parcels that the fastest receiver still awaits when the next is cut. With none the medium would
@@ -171,8 +171,28 @@ class Carousel:
         pieces: Pieces = []
         ranges: list[Range] = []
         dropped: list[tuple[Content, str]] = []
-        span = lacked_end = 0
-        while room > _OVERHEAD and span < _LONGEST_SPAN:
+        covered = 0
+        while covered < _LONGEST_SPAN and (spans := self._plan(takers, position, end, room)):
+            for span, more in zip(spans, await self._reader.records(spans), strict=True):
+                file = span.file
+                start, stop = file.start + span.start, file.start + span.end
+                if start < position:
+                    continue  # The file has been dropped.
+                if isinstance(more, ItemError):
+                    dropped.append((file, str(more)))
+                    more, stop = [text_record(Tag.DROP, file.number, str(more))], file.end
+                pieces += more
+                room -= sum(map(len, more))
+                covered += stop - start
+                ranges.append((ranges.pop()[0] if ranges and position == start else start, stop))
+                position = stop
+        return b"".join(pieces), _Load(ranges, dropped)
+
+    def _plan(self, takers: list[Member], position: int, end: int, room: int) -> list[Span]:
+        """The next reads, whose records fit the room even if they hold no zeros."""
+        spans: list[Span] = []
+        lacked_end = 0
+        while room > _OVERHEAD:
             if position >= lacked_end:
                 lacked = filter(None, (each.lacks.first_within(position, end) for each in takers))
                 if not (found := min(lacked, key=lambda at: (at[0], -at[1]), default=None)):
@@ -180,16 +200,7 @@ class Carousel:
                 position, lacked_end = found
             file = self._catalog.file_at(position)
             stop = min(lacked_end, file.end, position + min(room - _OVERHEAD, READ_SIZE))
-            try:
-                more = await self._reader.records(file, position - file.start, stop - file.start)
-            except ItemError as error:
-                more, stop = [text_record(Tag.DROP, file.number, str(error))], file.end
-                dropped.append((file, str(error)))
-            pieces += more
-            room -= sum(map(len, more))
-            span += stop - position
-            start = ranges.pop()[0] if ranges and ranges[-1][1] == position else position
-            ranges.append((start, stop))
+            spans.append(Span(file, position - file.start, stop - file.start))
+            room -= stop - position + _OVERHEAD
             position = stop
-            await give_way()
-        return b"".join(pieces), _Load(ranges, dropped)
+        return spans

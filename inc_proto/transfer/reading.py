@@ -4,14 +4,15 @@ import asyncio
 import logging
 import os
 import secrets
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Sequence
 from functools import partial
 from io import FileIO
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 from inc_proto.net.streams import SendStream
 from inc_proto.transfer import chunks
-from inc_proto.transfer.blocking import Result, in_thread, read_pipe
+from inc_proto.transfer.blocking import Result, give_way, in_thread, read_pipe
 from inc_proto.transfer.catalog import Content
 from inc_proto.transfer.contents import RunningHash, runs
 from inc_proto.transfer.failures import ItemError
@@ -38,7 +39,61 @@ def data_records(number: int, offset: int, data: bytes) -> Pieces:
     return pieces
 
 
+class Span(NamedTuple):
+    """A range of a file's own positions."""
+
+    file: Content
+    start: int
+    end: int
+
+
 class Reader:
+    """It reads on another thread's loop, so the sender answers while a disk stalls."""
+
+    def __init__(self, disk: asyncio.AbstractEventLoop) -> None:
+        self._disk, self._files = disk, _Files()
+
+    async def records(self, spans: list[Span]) -> list[Pieces | ItemError]:
+        return await self._for_each(self._files.records, spans)
+
+    async def compare(self, starts: list[tuple[Content, int, bytes]]) -> list[bool | ItemError]:
+        """Whether so many first bytes of each file have that digest."""
+        return await self._for_each(self._files.starts_with, starts)
+
+    async def read(self, file: Content, start: int, end: int) -> bytes:
+        return await self._on_disk(self._files.read(file, start, end))
+
+    async def digest(self, file: Content) -> bytes:
+        return await self._on_disk(self._files.digest(file))
+
+    async def starts_with(self, file: Content, length: int, digest: bytes) -> bool:
+        return await self._on_disk(self._files.starts_with(file, length, digest))
+
+    async def chunk_list(self, file: Content) -> bytes:
+        return await self._on_disk(self._files.chunk_list(file))
+
+    async def _for_each(
+        self, call: Callable[..., Awaitable[Result]], arguments: Sequence[tuple[object, ...]]
+    ) -> list[Result | ItemError]:
+        """In one go, since a change of thread costs more than reading a small file."""
+
+        async def in_turn() -> list[Result | ItemError]:
+            results: list[Result | ItemError] = []
+            for each in arguments:
+                try:
+                    results.append(await call(*each))
+                except ItemError as error:
+                    results.append(error)
+                await give_way()
+            return results
+
+        return await self._on_disk(in_turn()) if arguments else []
+
+    async def _on_disk(self, work: Coroutine[Any, Any, Result]) -> Result:
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._disk))
+
+
+class _Files:
     """Each method may raise ItemError.
 
     A receiver checks its copy against the file's one digest. So no copy is mixed, whenever its
@@ -58,7 +113,6 @@ class Reader:
         self._cutting: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
     async def records(self, file: Content, start: int, end: int) -> Pieces:
-        """For a range of a file's own positions."""
         pieces: Pieces = []
         if start < file.size or not file.size:
             data = await self.read(file, start, min(end, file.size))
@@ -169,7 +223,7 @@ async def pipe_bytes(source: Source, stream: SendStream) -> AsyncGenerator[bytes
             await asyncio.gather(failure, return_exceptions=True)
 
     with await unless_failed(open_pipe) as pipe:
-        status = os.fstat(pipe.fileno())
+        status = await unless_failed(partial(os.fstat, pipe.fileno()))
         if (identity := (status.st_dev, status.st_ino)) in _cut_short:
             raise ItemError("has lost its start to an earlier transfer")
         if source.root is None:  # A named pipe begins afresh whenever it is opened.

@@ -19,6 +19,7 @@ from inc_proto.transfer import Progress
 from inc_proto.transfer.blocking import in_thread
 from inc_proto.transfer.carousel import Carousel
 from inc_proto.transfer.catalog import Catalog
+from inc_proto.transfer.disk_loop import disk_loop
 from inc_proto.transfer.given_paths import Paths, as_lists
 from inc_proto.transfer.reading import Reader
 from inc_proto.transfer.sources import Choices, Links
@@ -66,6 +67,9 @@ def _as_patterns(exclude: str | Iterable[str]) -> tuple[str, ...]:
 class Delivery:
     """One catalog on its way to its receivers."""
 
+    _reader: Reader
+    _carousel: Carousel
+
     def __init__(self, sender: Sender, catalog: Catalog) -> None:
         # Each has failed until it has confirmed everything, so this is true at any moment.
         self.failures: dict[str, IncProtoError] = {
@@ -73,13 +77,13 @@ class Delivery:
         }
         self._sender, self._catalog = sender, catalog
         self._progress: Progress = lambda *_: None
-        self._reader = Reader()
-        self._carousel = Carousel(sender, catalog, self._reader)
         self._start_line = StartLine(catalog.orders)
 
     async def run(self, progress: Progress | None) -> None:
         self._progress = progress or self._progress
-        async with asyncio.TaskGroup() as tasks:
+        async with disk_loop() as disk, asyncio.TaskGroup() as tasks:
+            self._reader = Reader(disk)
+            self._carousel = Carousel(self._sender, self._catalog, self._reader)
             for name in self._catalog.orders:
                 tasks.create_task(self._serve(name))
         if not self.failures:

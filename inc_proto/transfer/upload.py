@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
+from itertools import compress, islice
 from typing import NoReturn
 
 from inc_proto.errors import PeerAbortedError, ProtocolError, TransferError
@@ -49,7 +50,7 @@ class Upload:
         self._pipes = {at.number: at for at in contents if at.source.item.kind is ItemKind.PIPE}
         self._refused_pipes: set[int] = set()
         # Answers wait here until READY: if both ends wrote while they read, both could block.
-        self._copies: list[Record] = []  # What the receiver has of the file in hand.
+        self._described: list[list[Record]] = []  # The receiver's copies of each file in hand.
         self._compared = bytearray(len(catalog.files) // 8 + 1)  # A bit for each file.
         self._decisions = bytearray()
         self._unmatched: dict[int, Content] = {}  # Files whose chunks it has yet to look for.
@@ -164,15 +165,15 @@ class Upload:
             for answer in parser.feed(data):
                 await self._hear(answer)
                 await give_way()
+            await self._compare(len(self._described) - 1)  # More may come of the last.
         if not (self._verdict and self._ready.is_set()) or self._unmatched:
             raise ProtocolError("the receiver ended its answer too soon")
 
     async def _hear(self, answer: Record) -> None:
-        if self._copies and (answer.tag not in _HAVE or answer.number != self._copies[0].number):
-            await self._compare(self._file(self._copies[0]), self._copies)
-            self._copies = []
-        if answer.tag in _HAVE and not self._ready.is_set() and len(self._copies) < 2:
-            self._copies.append(answer)
+        if answer.tag not in _HAVE:
+            await self._compare(len(self._described))
+        if answer.tag in _HAVE and not self._ready.is_set():
+            self._note_copy(self._file(answer), answer)
         elif answer.tag is Tag.READY and not self._ready.is_set():
             self._member.in_order = bool(answer.offset & IN_ORDER)
             self._ready.set()
@@ -194,21 +195,32 @@ class Upload:
             _refuse("of a file that it was not offered")
         return files[answer.number]
 
-    async def _compare(self, file: Content, copies: list[Record]) -> None:
-        """Keep the longest copy that is a start of the file; search the others for chunks."""
+    def _note_copy(self, file: Content, copy: Record) -> None:
         index, bit = divmod(file.number, 8)
-        if self._compared[index] >> bit & 1 or any(copy.offset > file.size for copy in copies):
+        latest = self._described[-1] if self._described else []
+        is_second = len(latest) == 1 and latest[0].number == file.number
+        if (self._compared[index] >> bit & 1 and not is_second) or copy.offset > file.size:
             _refuse("of a file twice, or of more bytes than it has")
         self._compared[index] |= 1 << bit
-        try:
-            matching = [
-                copy
-                for copy in copies
-                if await self._reader.starts_with(file, copy.offset, bytes(copy.payload))
-            ]
-        except ItemError as error:
-            self._decisions += self._drop(file, str(error))
-            return
+        if is_second:
+            latest.append(copy)
+        else:
+            self._described.append([copy])
+
+    async def _compare(self, count: int) -> None:
+        """Decide on the first so many of the files that were described."""
+        batch, self._described = self._described[:count], self._described[count:]
+        starts = [(self._file(at), at.offset, bytes(at.payload)) for each in batch for at in each]
+        results = iter(await self._reader.compare(starts))
+        for copies in batch:
+            file, found = self._file(copies[0]), list(islice(results, len(copies)))
+            if errors := [each for each in found if isinstance(each, ItemError)]:
+                self._decisions += self._drop(file, str(errors[0]))
+            else:
+                self._decide(file, copies, list(compress(copies, found)))
+
+    def _decide(self, file: Content, copies: list[Record], matching: list[Record]) -> None:
+        """Keep the longest copy that is a start of the file; search the others for chunks."""
         best = max(
             matching, key=lambda at: (at.offset, at.tag is not Tag.HAVE_PARTIAL), default=None
         )

@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import signal
+import threading
 import tracemalloc
 
 import pytest
@@ -19,10 +20,10 @@ from inc_proto import (
     receive_files,
     send_files,
 )
-from inc_proto.transfer import upload
+from inc_proto.transfer import source_file, upload
 from inc_proto.wire.file_records import RANGE, RecordParser, Tag, deflate, header, record
 from tests.commands import ANY_PORT, eventually
-from tests.transfer.trees import DATA, fill, tree
+from tests.transfer.trees import DATA, fill, partial_name, tree
 from tools import fuzz_files
 
 FILES = {"large": DATA, "small": b"small"}
@@ -153,6 +154,44 @@ async def test_a_confirmation_does_not_cover_a_file_that_never_went(top, how):
             pass
         with pytest.raises(DeliveryError, match="a did not get everything: 'file'"):
             await sending
+
+
+async def test_the_event_loop_runs_while_any_read_of_a_source_waits(top, out, copy, monkeypatch):
+    """Each read waits for the loop, so one that was made on the loop would fail."""
+    loop, read, names = asyncio.get_running_loop(), source_file.SourceFile.read, set()
+
+    def stalled(file, size):
+        served = threading.Event()
+        loop.call_soon_threadsafe(served.set)
+        assert served.wait(20)
+        names.add(file.name.rpartition("/")[2])
+        return read(file, size)
+
+    files = dict.fromkeys(["new", "same", "changed", "resumed"], DATA[:100_000])
+    fill(top, files)
+    fill(out / "top", {"same": files["same"], "changed": b"older" + DATA[:50_000]})
+    fill(out / "top", {partial_name("top/resumed"): DATA[:50_000]})
+    monkeypatch.setattr(source_file.SourceFile, "read", stalled)
+    await copy(top, overwrite=True)
+    assert (tree(out / "top"), names) == (files, set(files))
+
+
+async def test_a_disk_that_never_answers_does_not_outlast_cancellation(serving, top, monkeypatch):
+    loop, freed = asyncio.get_running_loop(), threading.Event()
+
+    def stalled(*_):
+        loop.call_soon_threadsafe(sending.cancel)
+        freed.wait()
+        return b""
+
+    monkeypatch.setattr(source_file.SourceFile, "read", stalled)
+    try:
+        async with serving() as sender:
+            sending = asyncio.create_task(send_files(sender, {"a": top}))
+            await asyncio.wait([sending])
+    finally:
+        freed.set()
+    assert sending.cancelled()
 
 
 def test_stopping_the_feeds_does_not_hide_a_file_that_was_left_out(start, start_old, top, out):
