@@ -10,7 +10,7 @@ from dataclasses import asdict
 from inc_proto.cli import options, send_feeds, send_paths
 from inc_proto.cli.output import amount, print_json, print_table
 from inc_proto.cli.progress import ProgressDisplay
-from inc_proto.cli.progress_layout import AWAITED
+from inc_proto.cli.progress_layout import AWAITED, COMPARING
 from inc_proto.cli.running import run_command, showing_notices
 from inc_proto.errors import DeliveryError
 from inc_proto.net.sender import Sender
@@ -74,7 +74,7 @@ async def _send(
     delivery = Delivery(sender, catalog)
 
     async def files() -> None:
-        display = _display(sender, tuple(catalog.orders))
+        display = _display(sender, delivery, tuple(catalog.orders))
         for name, order in catalog.orders.items():  # The total counts those awaited too.
             display.update(name, 0, order.size)
         async with display.showing(quiet):
@@ -90,7 +90,7 @@ async def _send(
     return DeliveryError(failures) if failures else None
 
 
-def _display(sender: Sender, names: tuple[str, ...]) -> ProgressDisplay:
+def _display(sender: Sender, delivery: Delivery, names: tuple[str, ...]) -> ProgressDisplay:
     @functools.lru_cache(maxsize=1)
     def statistics_at(_tenth_of_a_second: int) -> SenderStatistics:
         return sender.statistics()  # Once for a whole screen, not for each figure on it.
@@ -104,7 +104,8 @@ def _display(sender: Sender, names: tuple[str, ...]) -> ProgressDisplay:
 
     def state(name: str) -> str:
         word = statistics().receivers[name].state
-        return {"active": "", "absent": AWAITED, "welcomed": AWAITED}.get(word, word)
+        active = COMPARING * delivery.is_comparing(name)
+        return {"active": active, "absent": AWAITED, "welcomed": AWAITED}.get(word, word)
 
     def carried(name: str) -> int:
         return statistics().receivers[name].packets * statistics().packet_size

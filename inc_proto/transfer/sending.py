@@ -78,6 +78,11 @@ class Delivery:
         self._sender, self._catalog = sender, catalog
         self._progress: Progress = lambda *_: None
         self._start_line = StartLine(catalog.orders)
+        self._uploads: dict[str, Upload | UploadV1] = {}
+
+    def is_comparing(self, name: str) -> bool:
+        """Whether the ends are still finding out what the receiver has."""
+        return name in self._uploads and self._uploads[name].comparing
 
     async def run(self, progress: Progress | None) -> None:
         self._progress = progress or self._progress
@@ -109,7 +114,7 @@ class Delivery:
 
     async def _until_confirmed(self, name: str) -> None:
         while True:
-            upload = await self._open(name)
+            upload = self._uploads[name] = await self._open(name)
             try:
                 return await self._attempt(name, upload)
             except PeerRestartedError as error:

@@ -40,7 +40,7 @@ class Upload:
     def __init__(
         self, stream: SendStream, name: str, catalog: Catalog, reader: Reader, carousel: Carousel
     ) -> None:
-        self.pipe_opened = False
+        self.pipe_opened = self.comparing = False
         self._stream, self._catalog, self._reader = stream, catalog, reader
         self._carousel = carousel
         self._order = catalog.orders[name]
@@ -95,11 +95,13 @@ class Upload:
     ) -> None:
         stream, member, carousel = self._stream, self._member, self._carousel
         await self._offer()
+        self.comparing = True
         await self._ready.wait()
         await stream.write(self._decisions)
         self._decisions.clear()
         if self._unmatched:
             await self._send_chunk_lists()
+        self.comparing = False
         carousel.join(member)
         lots = self._catalog.lots
         await start(any(lot.audience & member.bit and lot.audience != member.bit for lot in lots))

@@ -19,7 +19,7 @@ from inc_proto.wire.messages import MAGIC, RESUME, ItemKind
 
 class UploadV1:
     def __init__(self, stream: SendStream, name: str, order: Order, reader: Reader) -> None:
-        self.pipe_opened = False
+        self.pipe_opened = self.comparing = False
         self._stream, self._name, self._order, self._reader = stream, name, order, reader
         self._written = 0
         self._failures = Failures()
@@ -44,10 +44,12 @@ class UploadV1:
             else:
                 await stream.write(source.item.encode())
         await stream.write(END_OF_ITEMS)
+        self.comparing = True
         resume = parse_exactly(RESUME, await stream.read_reply())
         files = [each for each in order.contents if each and each.source.item.kind is ItemKind.FILE]
         to_skip = resume.whole if await self._has_whole(files, resume) else 0
         resumable = files[resume.whole] if resume.partial and resume.whole < len(files) else None
+        self.comparing = False
         await start(False)
         for source, content in zip(order.sources, order.contents, strict=True):
             try:

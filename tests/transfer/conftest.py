@@ -35,14 +35,16 @@ def transfer(out):
     Afterwards `transfer.cost` is the bytes on the medium, in both directions.
     """
 
-    async def transfer(*paths, overwrite=False, into=out, expect=None, **options):
+    async def transfer(*paths, overwrite=False, into=out, expect=None, receiving=None, **options):
         async with (
             Receiver("a", ANY_PORT) as receiver,
             Sender(["a"], receiver.address, timeout=20) as sender,
         ):
             results = await asyncio.gather(
                 send_files(sender, {"a": paths}, **options),
-                receive_files(receiver, into, overwrite=overwrite, expect=expect),
+                receive_files(
+                    receiver, into, overwrite=overwrite, expect=expect, progress=receiving
+                ),
                 return_exceptions=True,
             )
         transfer.cost = sender.statistics().bytes_sent + sender.statistics().uplink_bytes

@@ -42,7 +42,7 @@ def whole(number, content):
     return record(Tag.DATA, number, 0, content) + record(Tag.END, number, len(content), digest)
 
 
-async def outcome(out, stream_bytes):
+async def outcome(out, stream_bytes, overwrite=True):
     """The receiver's result or error, and its answer."""
 
     async def read_answer():
@@ -55,7 +55,7 @@ async def outcome(out, stream_bytes):
         stream = await sender.open("a")
         await stream.write(stream_bytes)
         reading = asyncio.create_task(read_answer())
-        receiving = receive_files(receiver, out, overwrite=True)
+        receiving = receive_files(receiver, out, overwrite=overwrite)
         _, received = await asyncio.gather(stream.close(), receiving, return_exceptions=True)
         reading.cancel()
     return received, answer

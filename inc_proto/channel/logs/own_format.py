@@ -2,6 +2,8 @@
 
 import io
 import re
+import threading
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,12 +20,15 @@ _NUMBER = re.compile(r"\d{1,19}", re.ASCII)
 class LogWriter:
     """It stops at the most slots that a log may hold, or at an error, but never fails a transfer.
 
-    An earlier log of ours is replaced. Any other file is refused.
+    An earlier log of ours is replaced. Any other file is refused. `note` never touches the disk,
+    and the other calls may be made in another thread.
     """
 
     def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
         self._path, self._warn = path, warn
         self._stopped = False
+        self._unwritten: deque[str] = deque()
+        self._writing = threading.Lock()
         self._session = b""
         self._highest = self._slots = 0
         try:
@@ -49,23 +54,28 @@ class LogWriter:
         if self._slots > MAX_TRACE_SLOTS:
             self._stop(f"it is full, at {MAX_TRACE_SLOTS:,} slots")
             return
-        try:
-            self._file.write(text)
-        except OSError as error:
-            self._stop(error.strerror)
+        self._unwritten.append(text)
 
     def flush(self) -> None:
-        try:
-            self._file.flush()
-        except OSError as error:
-            self._stop(error.strerror)
+        with self._writing:
+            try:
+                while self._unwritten:
+                    self._file.write(self._unwritten.popleft())
+                    if not self._unwritten:
+                        self._file.flush()
+            except OSError as error:
+                self._stop(error.strerror)
+                self._unwritten.clear()
 
     def close(self) -> None:
-        try:
-            self._file.close()
-        except OSError as error:
-            self._stop(error.strerror)
-        self._stopped = True
+        self.flush()
+        with self._writing:
+            try:
+                self._file.close()
+            except OSError as error:
+                self._stop(error.strerror)
+            self._stopped = True
+            self._unwritten.clear()
 
     def _stop(self, reason: str | None) -> None:
         if not self._stopped:
