@@ -19,18 +19,18 @@ class Relay:
         self.taken = 0  # Bytes so far, from the stream and from parcels.
         self._stream, self._report = stream, report
         self._loop = asyncio.get_running_loop()
-        self._unread = memoryview(b"")
+        self._fetched, self._at = b"", 0
         self._gathers_until = 0.0
 
     async def read(self, most: int = _MOST_AT_ONCE) -> bytes:
         """At least one byte: the stream must not end here."""
         await self._fill(1)
-        return await self.read_exactly(min(most, len(self._unread)))
+        return await self.read_exactly(min(most, self._unread))
 
     async def read_exactly(self, count: int) -> bytes:
         await self._fill(count)
-        data, self._unread = self._unread[:count], self._unread[count:]
-        return bytes(data)
+        self._at += count
+        return self._fetched[self._at - count : self._at]
 
     async def collect(self, ticket: bytes) -> bytes:
         parcel = await self._call(lambda: self._stream.collect(ticket))
@@ -59,11 +59,15 @@ class Relay:
         if self._unread or await self._stream.read():
             raise ProtocolError("bytes follow the last file")
 
+    @property
+    def _unread(self) -> int:
+        return len(self._fetched) - self._at
+
     async def _fill(self, count: int) -> None:
-        if (lacking := count - len(self._unread)) > 0:
+        if (lacking := count - self._unread) > 0:
             data = await self._call(lambda: self._fetch(lacking))
             self.taken += len(data)
-            self._unread = memoryview(bytes(self._unread) + data)
+            self._fetched, self._at = self._fetched[self._at :] + data, 0
 
     async def _fetch(self, least: int) -> bytes:
         """Waking the other thread costs more than a packet does, so a trickle is gathered."""
