@@ -19,8 +19,27 @@ class TransferError(IncProtoError):
     """A stream or transfer began, or was awaited, and did not complete."""
 
 
-class PeerTimeoutError(TransferError, TimeoutError):
-    """The peer never answered, or fell silent."""
+class PeerTimeoutError(TransferError):
+    """The peer never answered, or fell silent. As it is first raised, it is a TimeoutError too."""
+
+    def __new__(cls, *args: object) -> "PeerTimeoutError":
+        if cls is PeerTimeoutError:
+            return FirstPeerTimeoutError(*args)
+        return super().__new__(cls, *args)
+
+
+class FirstPeerTimeoutError(PeerTimeoutError, TimeoutError):
+    """What `PeerTimeoutError(...)` makes."""
+
+    def __new__(cls, *args: object) -> "FirstPeerTimeoutError":
+        return TimeoutError.__new__(cls, *args)
+
+
+def raised_again(error: IncProtoError) -> IncProtoError:
+    """A loop that polls with `wait_for` skips each TimeoutError, and would skip ours for ever."""
+    if isinstance(error, PeerTimeoutError):
+        return Exception.__new__(PeerTimeoutError, *error.args)
+    return error.with_traceback(None)
 
 
 class PeerAbortedError(TransferError):

@@ -46,14 +46,17 @@ def extended_frame(data):
 
 
 def extended_report(data):
-    """Both parsers of a REPORT agree, with parcels and without."""
-    for layout, with_parcels in (frames.REPORT, False), (extension.EXTENDED_REPORT, True):
+    """Both parsers of a REPORT agree, in each of its layouts."""
+    layouts = frames.REPORT, extension.EXTENDED_REPORT, extension.STATUS_REPORT
+    for features, layout in enumerate(layouts):
         slow = _or_none(frames.parse_exactly, layout, data)
-        fast = _or_none(parse_report, data, with_parcels)
+        fast = _or_none(parse_report, data, features > 0, features > 1)
         assert (slow is None) == (fast is None)
         if fast:
             held = {each.parcel: each.lacking for each in slow.get("parcels", ())}
             slow.update({"missing": frames.bitmap_value(slow.missing), "parcels": held})
+            status = {each.code: int.from_bytes(each.value) for each in slow.get("status", ())}
+            slow["status"] = status if features > 1 else None
             assert list(fast) == [slow[name] for name in fast._fields]
 
 

@@ -2,7 +2,7 @@
 
 from inc_proto.wire import frames
 from inc_proto.wire.agreement import SESSION_MARK, build_offer, confirm
-from inc_proto.wire.extension import ALL_FEATURES, EXTENDED_REPORT
+from inc_proto.wire.extension import ALL_FEATURES, EXTENDED_REPORT, STATUS_REPORT
 from inc_proto.wire.frames import SESSION_SIZE, Kind
 from inc_proto.wire.keys import flow_keys, frame_key, join_keys
 from inc_proto.wire.sealing import AckSeal, FrameSeal
@@ -52,4 +52,5 @@ class KeyHolder:
         """Whether this is an ACK of the latest frame."""
         if reply[0] != Kind.ACK:
             return False
-        return self._acks.open(reply, 0, EXTENDED_REPORT)[1].highest == self.number - 1
+        layout = STATUS_REPORT if self.terms else EXTENDED_REPORT
+        return self._acks.open(reply, 0, layout)[1].highest == self.number - 1

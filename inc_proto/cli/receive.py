@@ -22,8 +22,8 @@ from inc_proto.errors import (
     PeerTimeoutError,
     TransferError,
 )
+from inc_proto.net.reading import UnexpectedDatagramsError
 from inc_proto.net.receiver import Receiver
-from inc_proto.net.streams import UnexpectedDatagramsError
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT
 from inc_proto.transfer.output import Tally
 from inc_proto.transfer.receiving import STANDARD_OUTPUT, Destination

@@ -71,6 +71,7 @@ def noise_welcome(values: Values) -> dict[str, object]:
         usable=Feature(int(values["usable"])),
         ack_every=int(values["ack_every"]),
         round_trip=int(values["round_trip"]) / 1000,
+        offered=int(values["offered"]),
     )
     return {"extension": extension, "features": terms.features, **_keys(terms)}
 

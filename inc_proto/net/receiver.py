@@ -16,10 +16,12 @@ from inc_proto.net.datagrams import DatagramReceiver
 from inc_proto.net.driver import Driver, log
 from inc_proto.net.following import follow_network, open_when_possible
 from inc_proto.net.keyfiles import KeyLike, key_for
+from inc_proto.net.reading import Reading, move_on_from
 from inc_proto.net.sockets import buffered_datagrams, open_listener
-from inc_proto.net.streams import Ending, ReceiveStream, SendStream
+from inc_proto.net.streams import ReceiveStream
 from inc_proto.protocol.receiving.heard import HeardListener
 from inc_proto.protocol.receiving.inbox import Inbox
+from inc_proto.protocol.sending.outbox import Outbox
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT
 from inc_proto.protocol.statistics import ReceiverStatistics
 from inc_proto.protocol.two_way import TwoWayReceiver
@@ -78,7 +80,7 @@ class Receiver:
             raise
         self._entered = True
         self._accepted: Inbox | None = None
-        self._stream: ReceiveStream | None = None
+        self._reading: Reading | None = None
         self._connection: StreamTransport | None = None
         if not self._endpoint.ip.is_loopback:
             self._driver.run_beside(follow_network(self._driver, self._open_socket))
@@ -90,9 +92,9 @@ class Receiver:
         try:
             machine.accepting = False
             if self._connection and error is None:
-                undelivered = await self._connection._finish()
-            if self._stream and error is None:
-                self._stream._leave()
+                undelivered = await self._connection.finish()
+            if self._reading and error is None:
+                self._reading.leave()
             if machine.inbox:
                 machine.inbox.fail(TransferError("the receiver was stopped"))
             self._driver.wake()
@@ -108,30 +110,13 @@ class Receiver:
 
     async def accept(self) -> ReceiveStream:
         """Wait, for as long as it takes, for the next sender's stream."""
-        self._check_entered()
-        await self._driver.wait(lambda: self._machine.inbox is not self._accepted)
-        self._accepted = inbox = self._machine.inbox
-        assert inbox is not None
-        machine, driver, time = self._machine, self._driver, asyncio.get_running_loop().time
-
-        def way_back() -> SendStream:
-            outbox = machine.way_back(inbox, self._endpoint.ip.is_loopback, time())
-
-            def give_up(error: TransferError) -> None:
-                outbox.discard(error)
-                inbox.fail(error)
-                driver.wake()
-
-            return SendStream(outbox, driver, Ending("the sender", self._timeout, give_up))
-
-        self._stream = ReceiveStream(inbox, driver, way_back)
-        return self._stream
+        return ReceiveStream(await self._accept())
 
     async def accept_connection(self) -> Connection:
         """As `accept`, for both directions: an asyncio StreamReader and StreamWriter."""
-        stream = await self._accept_with(Feature.WAY_BACK, "two-way streams")
-        abort = functools.partial(stream.abort, "the connection was aborted")
-        self._connection = StreamTransport(stream, "sender", abort)
+        reading = await self._accept_with(Feature.WAY_BACK, "two-way streams")
+        abort = functools.partial(reading.abort, "the connection was aborted")
+        self._connection = StreamTransport(reading, "sender", abort)
         return self._connection.connection
 
     async def accept_datagrams(self) -> DatagramReceiver:
@@ -179,13 +164,28 @@ class Receiver:
         self._check_entered()
         return self._machine.statistics()
 
-    async def _accept_with(self, feature: Feature, what: str) -> ReceiveStream:
-        stream = await self.accept()
-        if feature not in stream.features:
+    async def _accept(self) -> Reading:
+        self._check_entered()
+        if self._accepted:
+            move_on_from(self._accepted.terms)
+        await self._driver.wait(lambda: self._machine.inbox is not self._accepted)
+        self._accepted = inbox = self._machine.inbox
+        assert inbox is not None
+        machine, driver, time = self._machine, self._driver, asyncio.get_running_loop().time
+
+        def reverse() -> Outbox:
+            return machine.way_back(inbox, self._endpoint.ip.is_loopback, time())
+
+        self._reading = Reading(inbox, driver, self._timeout, reverse)
+        return self._reading
+
+    async def _accept_with(self, feature: Feature, what: str) -> Reading:
+        reading = await self._accept()
+        if feature not in reading.inbox.features:
             reason = f"{what} were expected, but the sender, or the link, is of release 0.1"
-            stream.abort(reason)
+            reading.abort(reason)
             raise TransferError(reason)
-        return stream
+        return reading
 
     async def _warn_when_unheard(self) -> None:
         seen = self._machine.invitations

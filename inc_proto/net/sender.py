@@ -14,9 +14,11 @@ from inc_proto.net.connections import Connection, StreamTransport
 from inc_proto.net.datagrams import DatagramSender
 from inc_proto.net.following import follow_network, open_when_possible
 from inc_proto.net.keyfiles import KeyLike, key_for
+from inc_proto.net.reading import Reading
 from inc_proto.net.sessions import Sessions
 from inc_proto.net.sockets import destination_of, open_sender, route_mtu
-from inc_proto.net.streams import Ending, SendStream
+from inc_proto.net.streams import SendStream
+from inc_proto.net.writing import Ending, Writing
 from inc_proto.protocol.sending.peer import Peer
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT, IPV4_HEADERS, IPV6_HEADERS, SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
@@ -78,7 +80,8 @@ class Sender:
         self._waits = wait_for_network and not endpoint.ip.is_loopback
         self._entered = False
         self._sessions: Sessions | None = None
-        self._streams: dict[str, SendStream] = {}
+        self._writings: dict[str, Writing] = {}
+        self._streams: dict[Writing, SendStream] = {}
         self._connections: dict[str, StreamTransport] = {}
 
     async def __aenter__(self) -> Self:
@@ -117,44 +120,18 @@ class Sender:
 
     async def open(self, name: str) -> SendStream:
         """Wait for a receiver to join. After a stream has ended or failed, this gives a new one."""
-        self.check_serves(name)
-        sessions = self._running()
-        if name in self._streams:
-            await self._streams[name]._until_closed()
-        sessions.driver.check()
-        sessions.invite(name)
-
-        def peer() -> Peer:  # The machine may be replaced meanwhile.
-            return sessions.machine.peers[name]
-
-        await sessions.driver.wait(lambda: peer().error or peer().outbox)
-        if error := peer().error:
-            raise error
-        machine, outbox, time = sessions.machine, peer().outbox, asyncio.get_running_loop().time
-        assert outbox is not None
-        if (last := self._streams.get(name)) and last._outbox is outbox:
-            return last
-
-        def give_up(error: TransferError) -> None:
-            if peer().outbox is outbox:
-                sessions.abort(name, error)
-
-        self._connections.pop(name, None)
-        ending = Ending(name, self._settings.timeout, give_up)
-        self._streams[name] = SendStream(
-            outbox, sessions.driver, ending, lambda: machine.way_back(outbox, time())
-        )
-        return self._streams[name]
+        writing = await self._open(name)
+        return self._streams.setdefault(writing, SendStream(writing))
 
     async def open_connection(self, name: str) -> Connection:
         """As `open`, for a stream in both directions: an asyncio StreamReader and StreamWriter."""
-        stream = await self._open_with(name, Feature.WAY_BACK, "two-way streams")
+        writing = await self._open_with(name, Feature.WAY_BACK, "two-way streams")
 
         def abort() -> None:
-            if self._streams.get(name) is stream:
+            if self._writings.get(name) is writing:
                 self.abort(name)
 
-        self._connections[name] = StreamTransport(stream, name, abort)
+        self._connections[name] = StreamTransport(writing, name, abort)
         return self._connections[name].connection
 
     async def open_datagrams(
@@ -166,8 +143,8 @@ class Sender:
         `latency` then sizes those queues, and a datagram that has left them is never given up.
         """
         latency = as_latency(latency)
-        stream = await self._open_with(name, Feature.DATAGRAMS, "datagrams")
-        return DatagramSender(stream, latency, fair)
+        writing = await self._open_with(name, Feature.DATAGRAMS, "datagrams")
+        return DatagramSender(writing, latency, fair)
 
     @property
     def parcel_size(self) -> int:
@@ -202,8 +179,7 @@ class Sender:
         """Give up on one receiver, unless it is done, and tell it so. The others go on."""
         self.check_serves(name)
         self._running().abort(name)
-        self._streams.pop(name, None)
-        self._connections.pop(name, None)
+        self._forget(name)
 
     def statistics(self) -> SenderStatistics:
         return self._running().statistics()
@@ -213,22 +189,60 @@ class Sender:
         if name not in self.names:
             raise InputError(f"{name!r} is not one of this sender's receivers")
 
-    async def _open_with(self, name: str, feature: Feature, what: str) -> SendStream:
-        stream = await self.open(name)
-        if stream._in_use:
+    async def _open(self, name: str) -> Writing:
+        self.check_serves(name)
+        sessions = self._running()
+        if name in self._writings:
+            await self._writings[name].until_closed()
+        sessions.driver.check()
+        sessions.invite(name)
+
+        def peer() -> Peer:  # The machine may be replaced meanwhile.
+            return sessions.machine.peers[name]
+
+        await sessions.driver.wait(lambda: peer().error or peer().outbox)
+        if error := peer().error:
+            raise error
+        machine, outbox, time = sessions.machine, peer().outbox, asyncio.get_running_loop().time
+        assert outbox is not None
+        if (last := self._writings.get(name)) and last.outbox is outbox:
+            return last
+
+        def give_up(error: TransferError) -> None:
+            if peer().outbox is outbox:
+                sessions.abort(name, error)
+
+        def reverse() -> Reading:
+            return Reading(
+                machine.way_back(outbox, time()), sessions.driver, self._settings.timeout
+            )
+
+        self._forget(name)
+        ending = Ending(name, self._settings.timeout, give_up)
+        self._writings[name] = Writing(outbox, sessions.driver, ending, reverse)
+        return self._writings[name]
+
+    async def _open_with(self, name: str, feature: Feature, what: str) -> Writing:
+        writing = await self._open(name)
+        if writing.in_use:
             raise InputError(f"{name} has a stream open already; close or abort that first")
-        if feature not in stream.features:
+        if feature not in writing.outbox.features:
             self.abort(name)
             raise _too_old(name, what)
-        return stream
+        return writing
+
+    def _forget(self, name: str) -> None:
+        if writing := self._writings.pop(name, None):
+            self._streams.pop(writing, None)
+        self._connections.pop(name, None)
 
     def _sharing_flow(self, name: str) -> int | None:
         """None if its stream has failed, which the next call on that stream will say."""
         self.check_serves(name)
-        peer, stream = self._running().machine.peers[name], self._streams.get(name)
-        if not stream or not stream._is_open:
+        peer, stream = self._running().machine.peers[name], self._writings.get(name)
+        if not stream or not stream.is_open:
             return None
-        if Feature.PARCELS not in stream.features:
+        if Feature.PARCELS not in stream.outbox.features:
             raise _too_old(name, "shared content")
         return peer.flow
 
@@ -248,8 +262,8 @@ class Sender:
 
     async def _close_streams(self) -> None:
         """Errors that a call on the stream has already raised are not raised again."""
-        ends = self._streams | self._connections
-        results = await asyncio.gather(*(end._finish() for end in ends.values()))
+        ends = self._writings | self._connections
+        results = await asyncio.gather(*(end.finish() for end in ends.values()))
         if failures := {name: error for name, error in zip(ends, results, strict=True) if error}:
             raise DeliveryError(failures)
 

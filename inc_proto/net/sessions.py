@@ -49,6 +49,21 @@ class Sessions:
         if self._settings.local:
             self.driver.identify = self._identify_link
         self.driver.run_beside(self._follow_mtu())
+        self.driver.run_beside(self._give_notices())
+
+    async def _give_notices(self) -> None:
+        def notices() -> set[str]:
+            peers = self.machine.peers.values()
+            busy = {f"{p.name} is busy with another sender; waiting" for p in peers if p.busy_at > 0}
+            return busy | {f"two hosts answer to {p.name}" for p in peers if p.has_twin}
+
+        given: set[str] = set()
+        while True:
+            await self.driver.wait(lambda: notices() != given)
+            for notice in notices() - given:
+                log.warning("%s", notice)
+            given.clear()
+            given |= notices()
 
     def invite(self, name: str) -> None:
         self.machine.invite(name, self._time())

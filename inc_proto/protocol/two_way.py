@@ -73,6 +73,10 @@ class TwoWaySender(SenderMachine):
     def _accept(self, datagram: bytes, source: Address, now: float) -> None:
         if not datagram or datagram[0] != ExtendedKind.RETURN:
             super()._accept(datagram, source, now)
+            # A receiver that began to answer late has yet to hear that nobody listens.
+            returning = self._returning.get(datagram[1]) if datagram[0] == Kind.ACK else None
+            if returning and returning.forward.ended and returning.session.inbox.error:
+                returning.session.inbox.news = True
             return
         forward, frame = self._members.peer_of(datagram).outbox, datagram[RETURN_HEADER_SIZE:]
         if not forward or forward.error or forward.confirmed:

@@ -24,6 +24,7 @@ from inc_proto.wire.noise import Handshake
 # id and on its own secret, so nobody else can take the mark away, as they could the offer.
 SESSION_MARK = b"INC\x02"
 ACK_EVERY = 32  # Transmissions, heard or not, unless the terms say otherwise.
+BUSY = b"\x01"  # In place of a JOIN's Noise message: the receiver is serving another sender.
 _PADDING = 41  # Makes a HELLO of one invitation as long as an extended JOIN.
 
 
@@ -40,7 +41,7 @@ class Terms(NamedTuple):
 
     def way_back(self) -> tuple["Terms", bytes]:
         """The terms of the other direction, and the key for its frames' tags."""
-        features = self.features & (Feature.REPAIR | Feature.DATAGRAMS)
+        features = self.features & (Feature.REPAIR | Feature.DATAGRAMS | Feature.STATUS)
         terms = _terms(self.back, b"", features, ACK_EVERY, self.round_trip)
         return terms, derive(self.back, b"", "2 frame", 16)
 
@@ -52,6 +53,10 @@ def is_marked(session: bytes) -> bool:
 def build_offer() -> bytes:
     offer: bytes = OFFER.build({"features": ALL_FEATURES, "padding": bytes(_PADDING)})
     return offer
+
+
+def offers(hello: Fields, feature: Feature) -> bool:
+    return is_marked(hello.session) and feature & parse_exactly(OFFER, hello.extension).features > 0
 
 
 def answer_offer(key: Key, name: str, hello: Fields, nonce: bytes, entropy: bytes) -> bytes:
@@ -70,14 +75,15 @@ def confirm(
     usable: Feature,
     ack_every: int,
     round_trip: float,
+    offered: int = ALL_FEATURES,
 ) -> tuple[Terms, bytes]:
     """The sender's part: the terms, and the extension of its WELCOME."""
-    handshake = _handshake(False, key, name, session, join.nonce, ALL_FEATURES, entropy)
+    handshake = _handshake(False, key, name, session, join.nonce, offered, entropy)
     features = usable & parse_exactly(ACCEPTANCE, handshake.read(join.extension)).features
     fields = {"features": features, "ack_every": ack_every, "round_trip": round(1000 * round_trip)}
     noise = handshake.write(TERMS.build(fields | {"later": b""}))
     back, forward = handshake.split()
-    extension = CONFIRMATION.build({"offered": ALL_FEATURES, "noise": noise})
+    extension = CONFIRMATION.build({"offered": offered, "noise": noise})
     return _terms(forward, back, features, ack_every, round_trip), extension
 
 

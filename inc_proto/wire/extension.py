@@ -7,7 +7,20 @@ import struct
 from enum import IntEnum, IntFlag
 from typing import Any, NamedTuple
 
-from construct import GreedyBytes, GreedyRange, Int8ub, Int16ub, Int32ub, OneOf, Struct, len_, this
+from construct import (
+    GreedyBytes,
+    GreedyRange,
+    Int8ub,
+    Int16ub,
+    Int32ub,
+    Int64ub,
+    OneOf,
+    Prefixed,
+    PrefixedArray,
+    Struct,
+    len_,
+    this,
+)
 
 from inc_proto.errors import ProtocolError
 from inc_proto.limits import MAX_ACK_EVERY, MAX_PARCEL_PACKETS, MAX_PARCELS_HELD
@@ -30,6 +43,7 @@ class Feature(IntFlag):
     DATAGRAMS = 4
     PARCELS = 8
     FILES_2 = 16
+    STATUS = 32
 
 
 NO_FEATURES, ALL_FEATURES = Feature(0), ~Feature(0)
@@ -109,6 +123,25 @@ EXTENDED_REPORT = Struct(
     *REPORT.subcons,
     "parcels" / GreedyRange(HELD_PARCEL) * "HELD_PARCEL for each parcel that the receiver holds",
     rule(len_(this.parcels) <= MAX_PARCELS_HELD, "over 8 parcels"),
+)
+
+
+class Status(IntEnum):
+    """What a STATUS_ITEM tells."""
+
+    TAKEN = 1  # The bytes that the application has taken, which were all authenticated.
+    LEFT = 2  # With the outcome `failed`: it took so many and stopped, with no objection.
+
+
+STATUS_ITEM = Struct(
+    "code" / Int8ub * "1 taken, 2 left; ignore any other",
+    "value" / Prefixed(Int8ub, GreedyBytes) * "An unsigned integer; empty for 0",
+)
+
+STATUS_REPORT = Struct(
+    *REPORT.subcons,
+    "status" / PrefixedArray(Int8ub, STATUS_ITEM) * "STATUS_ITEM; of two alike, the last holds",
+    *EXTENDED_REPORT.subcons[len(REPORT.subcons) :],
 )
 
 # Each frame's definition, and the size of the tag that ends it.

@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import ssl
 from random import Random
 
 import pytest
 
-from inc_proto import DeliveryError, InputError, Link, Receiver, Sender
+from inc_proto import DeliveryError, InputError, Key, Link, Receiver, Sender
 from tests.commands import ANY_PORT
+from tests.net.neighbour import forging_neighbour
 
 DATA = Random(0).randbytes(600_000)
 
@@ -130,3 +132,38 @@ async def test_leaving_reports_what_could_not_be_delivered_and_leaves_no_task():
             writer.write(DATA * 3)
     await asyncio.sleep(0)
     assert len(asyncio.all_tasks()) == 1
+
+
+@pytest.mark.usefixtures("virtual_time")
+@pytest.mark.parametrize("channel", ["loss:0", "loss:0.5"])
+async def test_a_connection_that_is_accepted_after_its_close_is_still_confirmed(channel):
+    async with endpoints(channel, timeout=5) as (sender, receiver):
+        _, writer = await sender.open_connection("a")
+        writer.write(b"report")
+        writer.close()
+        await asyncio.sleep(0.5)
+        far_reader, _ = await receiver.accept_connection()
+        assert await far_reader.read() == b"report"
+        await writer.wait_closed()
+
+
+async def test_a_neighbours_forgery_is_no_success():
+    key = Key.generate(["a", "b"])
+    async with (
+        Receiver("a", ANY_PORT, key=key) as receiver,
+        forging_neighbour(receiver.address, key.for_receiver("b"), lambda: True) as neighbour,
+        Sender(["a"], neighbour.address, key=key) as sender,
+    ):
+        _, writer = await sender.open_connection("a")
+        far_reader, _ = await receiver.accept_connection()
+        writer.write(b"an order")
+        writer.close()
+        for call in (writer.wait_closed, far_reader.read):
+            with pytest.raises(ConnectionResetError, match="tampered"):
+                await call()
+
+
+async def test_start_tls_says_why_it_is_not_supported():
+    async with ours() as ((_, writer), _):
+        with pytest.raises(TypeError, match="encrypted by its own keys"):
+            await writer.start_tls(ssl.create_default_context())

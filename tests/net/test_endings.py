@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import contextvars
 
 import pytest
 
@@ -12,6 +13,7 @@ from inc_proto import (
     PeerAbortedError,
     PeerRestartedError,
     PeerTimeoutError,
+    ProtocolError,
     Receiver,
     Sender,
     generate_keys,
@@ -176,3 +178,127 @@ async def test_a_link_hears_a_wildcard_receiver_that_answers_from_another_addres
             Sender(["a"], link.address, timeout=10) as sender,
         ):
             await exchange(sender, receiver, b"hello")
+
+
+@pytest.mark.parametrize("saving", [0, 0.5, 15])
+@pytest.mark.parametrize("through_wait_for", [False, True])
+async def test_an_abort_after_the_last_byte_is_never_a_success(saving, through_wait_for):
+    async def fail_to_save(receiver):
+        stream = await asyncio.wait_for(receiver.accept(), 5)
+        await (asyncio.wait_for(stream.read(), 5) if through_wait_for else stream.read())
+        await asyncio.sleep(saving)
+        stream.abort("the disk is full")
+
+    async with endpoints(timeout=20) as (sender, receiver):
+        failing = asyncio.create_task(fail_to_save(receiver))
+        outgoing = await sender.open("a")
+        await outgoing.write(b"the only copy")
+        with pytest.raises(PeerAbortedError, match="disk is full"):
+            await outgoing.close()
+        await failing
+
+
+async def test_a_relay_that_closes_another_stream_may_still_refuse_its_own():
+    async with endpoints() as (sender, receiver), endpoints() as (onward, last):
+        outgoing, incoming = await exchange(sender, receiver, b"hello")
+        closing = asyncio.create_task(outgoing.close(), context=contextvars.Context())
+        await (await exchange(onward, last, b"hello"))[0].close()
+        await asyncio.sleep(1)
+        incoming.abort("not passed on")
+        with pytest.raises(PeerAbortedError, match="not passed on"):
+            await closing
+
+
+@pytest.mark.parametrize("how", ["gather", "wait_for", "drops it", "accepts again"])
+async def test_a_reader_that_has_moved_on_need_not_read_the_end(how):
+    async def take_one(receiver):
+        return await (await receiver.accept()).read_exactly(5)
+
+    async def serve(receiver):
+        while stream := await receiver.accept():
+            await stream.read_exactly(5)
+
+    async with endpoints(timeout=None) as (sender, receiver), asyncio.timeout(2):
+        outgoing = await sender.open("a")
+        await outgoing.write(b"hello")
+        if how == "gather":
+            incoming = await receiver.accept()
+            await asyncio.gather(outgoing.close(), incoming.read_exactly(5))
+        elif how == "wait_for":
+            incoming = await receiver.accept()
+            await asyncio.wait_for(incoming.read_exactly(5), 1)
+            await asyncio.wait_for(outgoing.close(), 1)
+        else:
+            reading = asyncio.create_task((take_one if how == "drops it" else serve)(receiver))
+            await outgoing.close()
+            reading.cancel()
+    assert sender.statistics().receivers["a"].state == "done"
+
+
+async def test_a_reader_that_only_holds_the_stream_is_told_what_is_missing():
+    async def hold(receiver):
+        stream = await receiver.accept()
+        await stream.read_exactly(5)
+        await asyncio.Event().wait()
+
+    async with endpoints(timeout=3) as (sender, receiver):
+        holding, outgoing = asyncio.create_task(hold(receiver)), await sender.open("a")
+        await outgoing.write(b"hello")
+        with pytest.raises(PeerTimeoutError, match="must read the end"):
+            await outgoing.close()
+        holding.cancel()
+
+
+async def test_an_abort_that_sounds_like_leaving_is_still_a_failure():
+    async with endpoints() as (sender, receiver):
+        outgoing, incoming = await exchange(sender, receiver, b"hello")
+        incoming.abort("the receiver was stopped, having read 5 bytes")
+        with pytest.raises(PeerAbortedError):
+            await outgoing.close()
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+async def test_a_reader_that_takes_a_few_bytes_a_second_is_waited_for(backwards):
+    async def sip(stream):
+        taken = b""
+        while data := await stream.read(3):
+            taken += data
+            await asyncio.sleep(0.5)
+        return taken
+
+    async with (
+        Receiver("a", ANY_PORT, timeout=2) as receiver,
+        Sender(["a"], receiver.address, timeout=2) as sender,
+    ):
+        outgoing, incoming = await sender.open("a"), await receiver.accept()
+        if backwards:
+            outgoing, incoming = incoming.way_back(), outgoing.way_back()
+        await outgoing.write(bytes(60))
+        assert (await asyncio.gather(outgoing.close(), sip(incoming)))[1] == bytes(60)
+
+
+async def test_a_loop_that_polls_with_wait_for_hears_of_a_dead_sender(address):
+    async with Receiver("a", address, timeout=2) as receiver, Link({"a": address}) as link:
+        async with Sender(["a"], link.address) as sender:
+            await sender.open("a")
+            incoming, skipped = await receiver.accept(), []
+            await link.__aexit__(None, None, None)
+            sender.abort("a")
+        with pytest.raises(PeerTimeoutError, match="silent"):
+            for _ in range(10):
+                try:
+                    await asyncio.wait_for(incoming.read(), 1)
+                except TimeoutError as error:
+                    skipped.append(error)
+    assert sum(isinstance(error, PeerTimeoutError) for error in skipped) == 1
+
+
+async def test_a_feed_with_no_datagrams_is_not_an_empty_stream():
+    async with endpoints() as (sender, receiver):
+        closing = asyncio.create_task((await sender.open_datagrams("a")).close())
+        incoming = await receiver.accept()
+        await asyncio.sleep(0.1)
+        with pytest.raises(ProtocolError, match="datagrams came"):
+            await incoming.read()
+        with pytest.raises(PeerAbortedError):
+            await closing

@@ -35,21 +35,23 @@ def outcome(parse, *arguments):
 
 reports = st.builds(
     Report, st.integers(0, 3), u32, u16, u16, u32, u16, st.integers(1, 2048), u8, some_bytes,
-    st.dictionaries(u32, u16, max_size=9),
+    st.dictionaries(u32, u16, max_size=9), st.none() | st.dictionaries(u8, u32, max_size=3),
 )  # fmt: skip
 
 
 @quick
-@given(damaged(reports.map(Report.build)), st.booleans())
-def test_reports(data, with_parcels):
-    slow = outcome(parse_exactly, extension.EXTENDED_REPORT if with_parcels else REPORT, data)
+@given(damaged(reports.map(Report.build)), st.integers(0, 2))
+def test_reports(data, features):
+    layout = (REPORT, extension.EXTENDED_REPORT, extension.STATUS_REPORT)[features]
+    slow = outcome(parse_exactly, layout, data)
     expected = slow and Report(
         *(slow[name] for name in Report._fields[:7]),
         bitmap_value(slow.missing),
         slow.note,
         {each.parcel: each.lacking for each in slow.get("parcels", ())},
+        {each.code: int.from_bytes(each.value) for each in slow.status} if features == 2 else None,
     )
-    assert outcome(parse_report, data, with_parcels) == expected
+    assert outcome(parse_report, data, features > 0, features > 1) == expected
 
 
 pieces = st.builds(Piece, u8, u16, st.booleans(), st.booleans(), some_bytes)

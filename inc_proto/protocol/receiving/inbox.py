@@ -30,8 +30,18 @@ class Inbox:
         self.error: IncProtoError | None = None
         self.news = False  # The sender should hear of a change at once.
         self._reader = RecordReader(terms.keys.stream, terms.extended)
+        self._broken: ProtocolError | None = None
         self._note = b""
         self._note_until = 0
+        self.taken = 0  # Bytes that the application has had.
+        self.left = False  # The stream failed only because the application stopped reading.
+
+    @property
+    def is_open(self) -> bool:
+        return self.outcome is Outcome.OPEN and self.error is None
+
+    def count_taken(self, size: int) -> None:
+        self.taken += size
 
     @property
     def ended(self) -> bool:
@@ -86,11 +96,14 @@ class Inbox:
 
     def read(self) -> list[bytes]:
         """Some of the bytes that are ready, in order; none if more packets are needed."""
+        if self._broken:
+            raise self._broken
         try:
             while self.packets.readable:
                 if plaintexts := self._reader.feed(self.packets.take(_PACKETS_PER_READ)):
                     return plaintexts
         except ProtocolError as error:
+            self._broken = error  # What follows a forged record must not be read past it.
             self.fail(error)
             raise
         return []
@@ -103,9 +116,10 @@ class Inbox:
         if self.outcome is Outcome.OPEN and self.error is None:
             self.outcome, self.news = Outcome.DONE, True
 
-    def fail(self, error: IncProtoError) -> None:
+    def fail(self, error: IncProtoError, left: bool = False) -> None:
         """End the stream, and tell the sender why."""
         if self.outcome is Outcome.OPEN:
+            self.left = left and self.error is None
             self.outcome, self.news = Outcome.FAILED, True
             self.error = self.error or error
             self._note = _shortened(str(error).encode(errors="replace"))

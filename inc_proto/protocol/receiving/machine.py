@@ -16,9 +16,9 @@ from inc_proto.protocol.receiving.session import Session
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT, check_timeout
 from inc_proto.protocol.statistics import ReceiverStatistics
 from inc_proto.wire import frames
-from inc_proto.wire.agreement import Terms, accept_terms, answer_offer, is_marked, next_entropy
+from inc_proto.wire.agreement import BUSY, Terms, accept_terms, answer_offer, is_marked, next_entropy, offers
 from inc_proto.wire.data import PLAIN_START
-from inc_proto.wire.extension import NUMBERED
+from inc_proto.wire.extension import NUMBERED, Feature
 from inc_proto.wire.frames import DOWNLINK, NONCE_SIZE, Fields, Kind, Outcome
 from inc_proto.wire.keys import Key, check_names, flow_keys, frame_key, join_keys
 from inc_proto.wire.sealing import FrameSeal, seal_join
@@ -134,8 +134,8 @@ class ReceiverMachine:
         if datagram[0] in _HANDSHAKE:
             session_id = datagram[frames.SESSION_PLACE]
             if session is None or session_id != session.id:
-                if not self.accepting or (session and now < session.heard_at + QUIET):
-                    raise ProtocolError("busy with another sender")
+                if not self.accepting:
+                    raise ProtocolError("leaving")
                 self._handshake(datagram, session_id, source, now)
                 return
         if session is None:
@@ -153,6 +153,10 @@ class ReceiverMachine:
         kind, fields = frames.parse(datagram)
         # A marked session has made an offer. One that seems not to have has been tampered with.
         extended = self._extended and is_marked(session_id)
+        if self.session and now < self.session.heard_at + QUIET:
+            if kind is Kind.HELLO and extended and self.session.inbox.is_open:
+                self._turn_away(fields, source)
+            raise ProtocolError("busy with another sender")
         entropies = self._entropies.usable(now)
         if kind is Kind.HELLO:
             if self._answer(fields, entropies[0], extended, len(datagram), source):
@@ -205,6 +209,15 @@ class ReceiverMachine:
                 self._joins.append(([join], source))
                 return True
         return False
+
+    def _turn_away(self, hello: Fields, source: Address) -> None:
+        keys = join_keys(self._key, self._name, hello.session)
+        for invited in hello.invitations:
+            if hmac.compare_digest(invited.token, keys.token) and offers(hello, Feature.STATUS):
+                fields = {"flow": invited.flow, "hello": hello.number, "nonce": bytes(NONCE_SIZE)}
+                body = frames.build(Kind.JOIN, **fields, buffer=0, extension=BUSY)
+                self._joins.append(([seal_join(keys.join, body)], source))
+                return
 
     def _nonce(self, entropy: bytes, session_id: bytes) -> bytes:
         """Computed rather than stored, and void once any session starts, so no replay fits it."""

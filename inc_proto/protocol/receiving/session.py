@@ -34,6 +34,7 @@ from inc_proto.wire.extension import (
     Poll,
     Repair,
     Shared,
+    Status,
     parse_numbered,
 )
 from inc_proto.wire.frames import Fields, Kind, Outcome
@@ -93,7 +94,7 @@ class Session:
         self._news_interval = max(_NEWS_INTERVAL, terms.round_trip / 8)
         self._news_left = 0
         self._news_repeats = _EXTENDED_NEWS_REPEATS if terms.features else _NEWS_REPEATS
-        self._reported_limit = self.inbox.limit
+        self._reported_limit, self._reported_next = self.inbox.limit, self.inbox.next
 
     def accept(self, frame: bytes, source: Address, now: float) -> None:
         """Act on one frame, or raise ProtocolError and change nothing."""
@@ -194,7 +195,16 @@ class Session:
             missing=missing,
             note=inbox.note,
             parcels=inbox.parcels.report(),
+            status=self._status() if Feature.STATUS in self._features else None,
         ).build()
+
+    def _status(self) -> dict[int, int]:
+        """The count costs bytes, so it is given only when nothing else shows progress."""
+        inbox, earlier = self.inbox, self._reported_next
+        self._reported_next = inbox.next
+        if inbox.left:
+            return {Status.LEFT: inbox.taken}
+        return {Status.TAKEN: inbox.taken} if inbox.taken and inbox.next == earlier else {}
 
     def _authenticate(self, frame: bytes, truncated: int) -> int:
         number = self.heard.new_number(truncated)

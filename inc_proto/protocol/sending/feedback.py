@@ -1,14 +1,14 @@
 """Act on what receivers say. A lost packet is noticed here: `settle` gives each frame its fate."""
 
 from inc_proto.coding.packets import nearest
-from inc_proto.errors import IncProtoError, PeerAbortedError, ProtocolError
+from inc_proto.errors import IncProtoError, PeerAbortedError, ProtocolError, TransferError
 from inc_proto.limits import MAX_IN_FLIGHT
 from inc_proto.protocol.sending.membership import Membership
 from inc_proto.protocol.sending.peer import FINISHED, Peer, State
 from inc_proto.protocol.sending.rtt import RttEstimate
 from inc_proto.protocol.sending.transmitter import Transmitter
 from inc_proto.wire.agreement import ACK_EVERY
-from inc_proto.wire.extension import Feature
+from inc_proto.wire.extension import Feature, Status
 from inc_proto.wire.frames import Outcome
 from inc_proto.wire.reports import Report
 
@@ -23,7 +23,7 @@ class Feedback:
 
     def take_join(self, frame: bytes, now: float) -> None:
         peer, in_flight = self._members.peer_of(frame), self._in_flight
-        if not (join := peer.open_join(frame, in_flight.next)):
+        if not (join := peer.open_join(frame, in_flight.next, now)):
             return
         if (
             sent_at := self._members.hello_sent_at(join.hello)
@@ -61,7 +61,9 @@ class Feedback:
         peer.disorder = report.disorder
         if highest > peer.highest:
             self._progressed(peer, highest, report, heard, now)
+        outbox.taken = (report.status or {}).get(Status.TAKEN, outbox.taken)
         if report.outcome != Outcome.OPEN:
+            outbox.left_after, outbox.last_words = None if peer.has_twin else report.left_after, report.note
             self._members.finish(peer, _failure(peer, report), now)
         elif report.note:
             outbox.reply = report.note
@@ -117,6 +119,9 @@ def _ack_every(receivers: int) -> int:
 
 
 def _failure(peer: Peer, report: Report) -> IncProtoError | None:
+    if peer.has_twin:
+        twins = f"{peer.name} is the name and key of two hosts, and only one was served"
+        return TransferError(f"{twins}; give each its own, with keygen --add")
     if report.outcome == Outcome.DONE and peer.outbox and peer.outbox.ended:
         return None
     reason = report.note.decode(errors="replace") or "it ended the stream early"

@@ -23,6 +23,9 @@ _SLOWING, _SLOWEST_HELLO, _SLOWEST_LIVE_HELLO = 20, 3.0, 0.25
 # one; an extended sender can ask again just those who missed it.
 KEEP_ALIVE, _EXTENDED_KEEP_ALIVE = 0.5, 1.0
 _HELLOS_REMEMBERED = 64  # For a first round-trip time from the JOIN: over 10 s of them.
+# Seconds until a receiver that has joined is invited once more, and a few times after that. A
+# second host with its key may have missed the first invitation, and must not go unnoticed.
+_ROLL_CALL = 0.25
 _CLOSE_PATIENCE = 1.0  # Seconds that a CLOSE waits for a slot.
 
 
@@ -52,6 +55,7 @@ class Membership:
         self._hellos: deque[tuple[int, float]] = deque(maxlen=_HELLOS_REMEMBERED)
         self._random = Random(session)
         self._start_inviting(now)
+        self._roll_call, self._roll_call_ends = Backoff(), now
 
     @property
     def finished(self) -> bool:
@@ -82,6 +86,8 @@ class Membership:
         shared_rate = self._out.limits.frame_rate if self.active else None
         peer.congestion = CongestionControl(peer.rtt, now, shared_rate)
         peer.state, peer.has_been_active, peer.counted_from = State.ACTIVE, True, counted_from
+        self._roll_call.start(now + _ROLL_CALL, _ROLL_CALL, NEVER)
+        self._roll_call_ends = now + 16 * _ROLL_CALL
         self._changed(peer)
 
     def silence(self, peer: Peer, now: float) -> None:
@@ -125,10 +131,15 @@ class Membership:
             self._hello.due = now + (self._hello.due - now) * self._random.uniform(0.5, 1.5)
             self._hellos.append((number, now))
             return self._invitation(number)
+        if self._roll_call.fire(now):
+            if now >= self._roll_call_ends:
+                self._roll_call.stop()
+            elif self.active:
+                return self._invitation(number, (State.ACTIVE,))
         return None
 
     def frame_due(self) -> float:
-        return min(self._hello.due, *(peer.repeat.due for peer in self.peers))
+        return min(self._hello.due, self._roll_call.due, *(peer.repeat.due for peer in self.peers))
 
     def expiry_due(self) -> float:
         waiting = (peer.progress_at for peer in self.peers if peer.state in INVITED)
@@ -140,6 +151,8 @@ class Membership:
         seen = f"{'never answered in' if absent else 'was silent for'} {self._settings.timeout:g} s"
         if refusal := self.send_error():
             return f"{seen}, as this host refuses to send: {refusal}; check its firewall and routes"
+        if peer.busy_at > peer.progress_at:
+            return f"was busy with another sender for {self._settings.timeout:g} s"
         if not absent:
             return seen
         advice = f"{seen}; check that it runs with this address, name and key"
@@ -171,8 +184,8 @@ class Membership:
         if peer.state in FINISHED:
             self._out.drop(peer.flow)
 
-    def _invitation(self, number: int) -> bytes:
-        invited = [peer for peer in self.peers if peer.state in INVITED]
+    def _invitation(self, number: int, states: tuple[State, ...] = INVITED) -> bytes:
+        invited = [peer for peer in self.peers if peer.state in states]
         return frames.build(
             Kind.HELLO,
             number=number,

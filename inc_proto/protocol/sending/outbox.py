@@ -28,10 +28,12 @@ class Outbox:
         self.first_sequence = first_sequence
         self.decoded = first_sequence  # The receiver has every packet below this ...
         self.limit = first_sequence  # ... and room for those below this.
-        self.reply = b""
+        self.reply = self.last_words = b""
         self._sealed_last = False
         self.confirmed = False
-        self.delivered_all = False  # When it failed, the receiver had every byte written.
+        self.written = self.taken = 0  # Bytes, and those that the receiver's application has had.
+        self.left_after: int | None = None  # So many, if it then left with no objection.
+        self.delivered_all = False  # When it failed, the receiver had every packet of those bytes.
         self.error: IncProtoError | None = None
         # A short packet wastes part of a slot, so one is cut only when the flow has no other.
         self.may_cut_short = True
@@ -42,6 +44,23 @@ class Outbox:
         self._plain_size = 0
         self._sealed, self._sealed_start = b"", 0
         self._finishing = False
+
+    @property
+    def is_open(self) -> bool:
+        return not self.confirmed and not self.error
+
+    @property
+    def in_use(self) -> bool:
+        return bool(self.written or self.datagrams)
+
+    @property
+    def succeeded(self) -> bool:
+        """The one rule: the receiver said, under its own key, that it took every byte."""
+        return self.confirmed or (self.left_after == self.written and not self.datagrams)
+
+    @property
+    def progress(self) -> tuple[int, ...]:
+        return self.decoded, self.limit, self.taken
 
     @property
     def ended(self) -> bool:
@@ -97,6 +116,7 @@ class Outbox:
         if data:
             self._plain.append(memoryview(data))
             self._plain_size += len(data)
+            self.written += len(data)
 
     def finish(self) -> None:
         self._finishing = True

@@ -3,6 +3,7 @@
 import hmac
 from enum import Enum
 
+from inc_proto.coding.packets import nearest
 from inc_proto.errors import IncProtoError, PeerRestartedError, ProtocolError
 from inc_proto.limits import LONG_PATH, MAX_WINDOW
 from inc_proto.protocol.machine import NEVER, Backoff
@@ -12,7 +13,7 @@ from inc_proto.protocol.sending.outbox import Outbox
 from inc_proto.protocol.sending.rtt import RttEstimate
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.protocol.statistics import FlowStatistics
-from inc_proto.wire.agreement import Terms, confirm, is_marked, next_entropy
+from inc_proto.wire.agreement import BUSY, Terms, confirm, is_marked, next_entropy
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.frames import Fields, parse
 from inc_proto.wire.keys import FlowKeys, Key, flow_keys, join_keys
@@ -75,6 +76,10 @@ class Peer:
         self._entropy = hmac.digest(entropy, name.encode(), "sha256")
         self._ack_seal: AckSeal | None = None
         self._last_ack = 0
+        self.busy_at = -NEVER  # When it last said that it serves another sender.
+        self.has_twin = False  # Another host answers to its name and key.
+        self._answered = 0  # The HELLO that its stream began with ...
+        self._rival: float = NEVER  # ... and one, no earlier, that drew a JOIN of another nonce.
 
     def negotiate(self, join: Fields, epoch: int, usable: Feature, ack_every: int) -> Terms:
         """The terms for the stream that this JOIN begins."""
@@ -88,6 +93,7 @@ class Peer:
         else:
             terms, self.extension = Terms(flow_keys(key, name, session, join.nonce, epoch)), b""
         self.nonce, self.socket_buffer = join.nonce, join.buffer
+        self._answered, self._rival, self.has_twin, self.busy_at = join.hello, NEVER, False, -NEVER
         return terms
 
     def begin(
@@ -127,11 +133,19 @@ class Peer:
         smoothed = self.rtt.smoothed
         return min(2 * smoothed + 0.003, 0.03 + smoothed / 8)
 
-    def open_join(self, frame: bytes, next_number: int) -> Fields | None:
+    def open_join(self, frame: bytes, next_number: int, now: float) -> Fields | None:
         """The JOIN's fields, if it begins a new stream."""
         if not verify_join(self.join_keys.join, frame):
             raise ProtocolError("a JOIN is not authentic")
         _, join = parse(frame)
+        if join.extension == BUSY:
+            self.busy_at = now
+            return None
+        # One host may change its nonce between two HELLOs, but not answer one twice, nor both
+        # join and go on acknowledging. `open_ack` looks for that.
+        is_rival = join.hello == self._answered or (self.state is State.ACTIVE and join.hello > self.first_heard)
+        if is_rival and join.nonce != self.nonce:
+            self._rival = min(self._rival, join.hello)
         # Only a receiver that restarted answers a HELLO later than all it acknowledged.
         is_fresh = self.highest < join.hello < next_number and join.nonce != self.nonce
         return join if is_fresh and self.state in INVITED else None
@@ -141,10 +155,13 @@ class Peer:
         if self._ack_seal is None:
             raise ProtocolError("an ACK from a receiver that has not joined")
         counter, plaintext = self._ack_seal.decrypt(frame, self._last_ack)
-        report = parse_report(plaintext, Feature.PARCELS in self.terms.features)
+        report = parse_report(
+            plaintext, Feature.PARCELS in self.terms.features, Feature.STATUS in self.terms.features
+        )
         if counter <= self._last_ack:
             return None
         self._last_ack = counter
+        self.has_twin |= nearest(report.highest, self.highest, 32) >= self._rival
         return report
 
     def finish(self, error: IncProtoError | None, now: float) -> None:

@@ -93,6 +93,10 @@ class _Standing(Membership):
         if self.peers[0].state is State.SILENT:
             self._hello.start(now, _HOPEFUL_INTERVAL, self.longest_poll_interval)
 
+    def activate(self, peer: Peer, counted_from: int, now: float) -> None:
+        super().activate(peer, counted_from, now)
+        self._roll_call.stop()
+
     def finish(self, peer: Peer, error: IncProtoError | None, now: float) -> None:
         super().finish(peer, error, now)
         peer.answer_farewell(True, now)
@@ -104,5 +108,5 @@ class _Standing(Membership):
         waiting = outbox and self.peers[0].state is State.ACTIVE and outbox.awaits_receiver
         return KEEP_ALIVE / 4 + self.peers[0].rtt.smoothed if waiting else NEVER
 
-    def _invitation(self, number: int) -> bytes:
+    def _invitation(self, number: int, states: tuple[State, ...] = ()) -> bytes:
         return Framer.poll(number)
