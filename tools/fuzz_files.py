@@ -27,7 +27,7 @@ _MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # Where syncing tak
 class _Stream:
     """Either end of a stream, and its way back. All that it will read is there already."""
 
-    features, undelivered, _in_use = ALL_FEATURES, 0, False
+    features, undelivered, in_use = ALL_FEATURES, 0, False
 
     def __init__(self, data):
         self.data, self.written = data, b""

@@ -405,7 +405,8 @@ local function frame_size(tvb)
     local raw = tvb:raw()
     if not counter_at(raw, 0) then return #raw end
     local kind = raw:byte((WRAPPER_SIZES[raw:byte(1)] or 0) + 1)
-    if kind == PRUNE and select(2, dissect_frame(tvb())) then return #raw end
+    -- These give their own lengths, and their runs of zeros can look like another frame's counter.
+    if (kind == PRUNE or kind == HELLO) and select(2, dissect_frame(tvb())) then return #raw end
     for size = math.max(SMALLEST_FRAME, math.floor(#raw / MAX_SEGMENTS)), #raw - SMALLEST_FRAME do
         if COUNTER_PLACES[raw:byte(size + 1)] and is_batch_of(raw, size) then return size end
     end

@@ -54,16 +54,21 @@ class Sessions:
     async def _give_notices(self) -> None:
         def notices() -> set[str]:
             peers = self.machine.peers.values()
-            busy = {f"{p.name} is busy with another sender; waiting" for p in peers if p.busy_at > 0}
+            busy = {
+                f"{p.name} is busy with another sender; waiting" for p in peers if p.busy_at > 0
+            }
             return busy | {f"two hosts answer to {p.name}" for p in peers if p.has_twin}
 
         given: set[str] = set()
+
+        def have_changed() -> bool:
+            return notices() != given
+
         while True:
-            await self.driver.wait(lambda: notices() != given)
+            await self.driver.wait(have_changed)
             for notice in notices() - given:
                 log.warning("%s", notice)
-            given.clear()
-            given |= notices()
+            given = notices()
 
     def invite(self, name: str) -> None:
         self.machine.invite(name, self._time())

@@ -60,6 +60,11 @@ class SendStream:
         return self._outbox.features
 
     @property
+    def in_use(self) -> bool:
+        """Whether anything has been written to it, or its way back taken."""
+        return self._writing.in_use
+
+    @property
     def undelivered(self) -> int:
         """About how many of the bytes written have yet to reach the receiver."""
         return self._outbox.undelivered

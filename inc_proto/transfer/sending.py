@@ -127,7 +127,7 @@ class Delivery:
 
     async def _open(self, name: str) -> Upload | UploadV1:
         stream = await self._sender.open(name)
-        if stream._in_use:
+        if stream.in_use:
             raise InputError(f"{name} has a stream open already; close or abort that first")
         self._start_line.joined(name)
         if _VERSION_2 in stream.features:

@@ -13,7 +13,6 @@ from construct import (
     Int8ub,
     Int16ub,
     Int32ub,
-    Int64ub,
     OneOf,
     Prefixed,
     PrefixedArray,

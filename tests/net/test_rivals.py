@@ -1,10 +1,11 @@
 """Two senders for one receiver, and two hosts with one receiver's key."""
 
 import asyncio
+import contextlib
 
 import pytest
 
-from inc_proto import Link, PeerTimeoutError, Receiver, Sender, TransferError
+from inc_proto import Link, PeerRestartedError, PeerTimeoutError, Receiver, Sender, TransferError
 from tests.commands import ANY_PORT
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
@@ -44,9 +45,12 @@ async def test_a_cloned_host_is_not_left_out_in_silence(channel, size, seed):
         Sender(["pi"], link.address) as sender,
     ):
         taking = [asyncio.create_task(take_all(each)) for each in (one, other)]
-        stream = await sender.open("pi")
-        await stream.write(bytes(size))
         with pytest.raises(TransferError, match="pi is the name and key of two hosts"):
-            await stream.close()
+            for _ in range(5):
+                with contextlib.suppress(PeerRestartedError):  # One may displace the other first.
+                    stream = await sender.open("pi")
+                    await stream.write(bytes(size))
+                    await stream.close()
+                    break
         for task in taking:
             task.cancel()

@@ -16,7 +16,15 @@ from inc_proto.protocol.receiving.session import Session
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT, check_timeout
 from inc_proto.protocol.statistics import ReceiverStatistics
 from inc_proto.wire import frames
-from inc_proto.wire.agreement import BUSY, Terms, accept_terms, answer_offer, is_marked, next_entropy, offers
+from inc_proto.wire.agreement import (
+    BUSY,
+    Terms,
+    accept_terms,
+    answer_offer,
+    is_marked,
+    next_entropy,
+    offers,
+)
 from inc_proto.wire.data import PLAIN_START
 from inc_proto.wire.extension import NUMBERED, Feature
 from inc_proto.wire.frames import DOWNLINK, NONCE_SIZE, Fields, Kind, Outcome

@@ -63,7 +63,10 @@ class Feedback:
             self._progressed(peer, highest, report, heard, now)
         outbox.taken = (report.status or {}).get(Status.TAKEN, outbox.taken)
         if report.outcome != Outcome.OPEN:
-            outbox.left_after, outbox.last_words = None if peer.has_twin else report.left_after, report.note
+            outbox.left_after, outbox.last_words = (
+                None if peer.has_twin else report.left_after,
+                report.note,
+            )
             self._members.finish(peer, _failure(peer, report), now)
         elif report.note:
             outbox.reply = report.note

@@ -143,7 +143,9 @@ class Peer:
             return None
         # One host may change its nonce between two HELLOs, but not answer one twice, nor both
         # join and go on acknowledging. `open_ack` looks for that.
-        is_rival = join.hello == self._answered or (self.state is State.ACTIVE and join.hello > self.first_heard)
+        is_rival = join.hello == self._answered or (
+            self.state is State.ACTIVE and join.hello > self.first_heard
+        )
         if is_rival and join.nonce != self.nonce:
             self._rival = min(self._rival, join.hello)
         # Only a receiver that restarted answers a HELLO later than all it acknowledged.
