@@ -56,12 +56,29 @@ def namespaces():
 
 
 @pytest.fixture(scope="session")
-def release_tree(tmp_path_factory):
+def trees(tmp_path_factory):
+    """The source tree of each release by its version, and this one as "now"."""
     skip_for(release.obstacle())
-    return release.extract(tmp_path_factory.mktemp("release"))
+    found = {v: release.extract(v, tmp_path_factory.mktemp("release")) for v in release.COMMITS}
+    return found | {"now": release.ROOT}
 
 
 @pytest.fixture
-def start_old(start, release_tree):
+def sides(start, trees):
+    """`start`, for the commands of each of `trees`."""
+    return {
+        side: functools.partial(start, prefix=release.environment(tree))
+        for side, tree in trees.items()
+    }
+
+
+@pytest.fixture(scope="session")
+def release_tree(trees):
+    """That of release 0.1, which has no extension."""
+    return trees["0.1"]
+
+
+@pytest.fixture
+def start_old(sides):
     """As `start`, for a command of release 0.1."""
-    return functools.partial(start, prefix=["env", f"PYTHONPATH={release_tree}"])
+    return sides["0.1"]

@@ -1,21 +1,18 @@
-"""Print, as JSON, all that the importable inc_proto offers to programs. It runs on either tree."""
+"""Print, as JSON, all that the importable inc_proto offers to programs. It runs on any tree.
+
+The arguments are further names to describe, each with its module.
+"""
 
 import argparse
 import dataclasses
-import importlib
 import inspect
 import json
+import pkgutil
+import runpy
+import sys
+from unittest import mock
 
 import inc_proto
-from inc_proto.cli.main import COMMANDS
-
-# Release 0.1's manual names these, though `__all__` does not.
-BY_PATH = [
-    "scheduling.coding_network.coding_network",
-    "scheduling.stability.proportionally_fair",
-    "scheduling.stability.region",
-    "sim.reproduce.reproduce",
-]
 
 
 def parameters(function):
@@ -34,9 +31,7 @@ def parameters(function):
 
 def calls():
     things = {name: getattr(inc_proto, name) for name in inc_proto.__all__}
-    for path in BY_PATH:
-        module, _, name = path.rpartition(".")
-        things[path] = getattr(importlib.import_module(f"inc_proto.{module}"), name)
+    things |= {path: pkgutil.resolve_name(path) for path in sys.argv[1:]}
     for name, thing in list(things.items()):
         if inspect.isclass(thing) and not issubclass(thing, Exception):
             fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
@@ -52,10 +47,33 @@ def bases():
     return {error.__name__: [base.__name__ for base in error.__mro__] for error in errors}
 
 
-def flags(command):
-    parser = argparse.ArgumentParser()
-    importlib.import_module(f"inc_proto.cli.{command}").add_arguments(parser)
-    return {
+class Parsing(BaseException):
+    """It carries a parser out of the command that was about to use it."""
+
+
+def parser_for(*words):
+    def stop(parser, *_):
+        raise Parsing(parser)
+
+    parse = dict.fromkeys(("parse_args", "parse_intermixed_args"), stop)
+    with (
+        mock.patch.multiple(argparse.ArgumentParser, **parse),
+        mock.patch("sys.argv", ["inc-proto", *words]),
+    ):
+        try:
+            runpy.run_module("inc_proto", run_name="__main__")
+        except Parsing as parsing:
+            return parsing.args[0]
+
+
+def subcommands(parser):
+    choosers = (each for each in parser._actions if isinstance(each, argparse._SubParsersAction))
+    return {name: below for chooser in choosers for name, below in chooser.choices.items()}
+
+
+def flags(command, parser):
+    """Those of a command and of its subcommands, by the words that name each."""
+    own = {
         flag: {
             "required": action.required,
             "takes_value": action.nargs != 0,
@@ -64,8 +82,12 @@ def flags(command):
         for action in parser._actions
         for flag in action.option_strings
     }
+    found = {command: own}
+    for name, below in subcommands(parser).items():
+        # The top parser has only the commands' names, so that it need not import them.
+        found |= flags(f"{command} {name}".strip(), below if command else parser_for(name))
+    return found
 
 
 if __name__ == "__main__":
-    commands = {command: flags(command) for command in COMMANDS}
-    print(json.dumps({"calls": calls(), "bases": bases(), "flags": commands}))
+    print(json.dumps({"calls": calls(), "bases": bases(), "flags": flags("", parser_for())}))

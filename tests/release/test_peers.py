@@ -1,4 +1,4 @@
-"""Senders, links and receivers of release 0.1 and of this tree, in every mixture."""
+"""Senders, links and receivers of every release and of this tree, with what all of them have."""
 
 import json
 import sys
@@ -7,42 +7,42 @@ import pytest
 
 from tests.commands import ANY_PORT
 from tests.processes import address_of, started
+from tests.release.promises import either_role
+from tools.release import COMMITS
+
+EVERY = [*COMMITS, "now"]
+in_either_role = pytest.mark.parametrize(("sender", "receiver"), either_role(COMMITS))
 
 
-def test_the_old_side_really_is_the_release(sides, trees):
+def test_each_side_really_runs_its_own_tree(sides, trees):
     for side, tree in trees.items():
         verbose = {"env": {"PYTHONVERBOSE": "1"}}
         assert str(tree / "inc_proto") in sides[side]("--version", **verbose).result()[2]
 
 
 @pytest.mark.parametrize(
-    ("sender", "link", "receivers", "channel"),
+    ("sender", "link", "receivers"),
     [
-        ("old", "old", "new new", "two-state"),
-        ("new", "new", "old old", "two-state"),
-        ("new", "old", "new new", "two-state"),
-        ("old", "new", "old old", "two-state"),
-        ("new", "new", "old new new", "loss:0.3"),
-        ("old", "new", "old new old", "loss:0.3"),
+        *((old, old, ["now", "now"]) for old in COMMITS),
+        *(("now", "now", [old, old]) for old in COMMITS),
+        *(("now", old, ["now", "now"]) for old in COMMITS),
+        *((old, "now", [old, old]) for old in COMMITS),
+        *((sender, "now", EVERY) for sender in EVERY),
     ],
+    ids=lambda value: value if isinstance(value, str) else "+".join(value),
 )
-def test_a_coded_group(sides, make, tmp_path, sender, link, receivers, channel):
-    kinds = dict(zip("abc", receivers.split(), strict=False))
-    sides["old"]("keygen", *kinds, "--out=keys").succeeds()
-    listening = {}
-    for name, kind in kinds.items():
+def test_a_coded_group(sides, group, make, tmp_path, sender, link, receivers):
+    pair = len(receivers) == 2
+    listening, options = group(
+        link, receivers, "--once", channel="two-state" if pair else "loss:0.3"
+    )
+    for name in listening:
         (tmp_path / f"for-{name}/empty").mkdir(parents=True)
         make(f"for-{name}/data", 600_000)
         make(f"for-{name}/script", 100).chmod(0o755)
-        options = f"--out={name}", f"--key=keys/{name}.key", "--once", "--quiet"
-        listening[name] = sides[kind]("receive", name, "--listen", ANY_PORT, *options)
-    addresses = [f"{name}={each.address()}" for name, each in listening.items()]
-    relay = sides[link]("link", *addresses, "--listen", ANY_PORT, "--channel", channel)
-    options = "--to", relay.address(), "--key=keys/sender.key", "--quiet", "--json"
-    sent = sides[sender]("send", *(f"{name}=for-{name}" for name in kinds), *options).succeeds()
+    sent = sides[sender]("send", *(f"{name}=for-{name}" for name in listening), *options).succeeds()
 
-    operations = json.loads(sent)["operations"]
-    assert operations["Premixing" if len(kinds) == 2 else "Group-XOR"] > 0
+    assert json.loads(sent)["operations"]["Premixing" if pair else "Group-XOR"] > 0
     for name, each in listening.items():
         each.succeeds()
         original, copy = tmp_path / f"for-{name}", tmp_path / name / f"for-{name}"
@@ -51,10 +51,10 @@ def test_a_coded_group(sides, make, tmp_path, sender, link, receivers, channel):
         assert (copy / "empty").is_dir()
 
 
-@pytest.mark.parametrize(("sender", "receiver"), [("old", "new"), ("new", "old")])
-def test_a_pipe_to_one_receiver_with_our_keys(sides, make, sender, receiver):
+@in_either_role
+def test_a_pipe_to_one_receiver_with_the_senders_keys(sides, make, sender, receiver):
     data = make("data", 300_000).read_bytes()
-    sides["new"]("keygen", "a", "--out=keys").succeeds()
+    sides[sender]("keygen", "a", "--out=keys").succeeds()
     options = "--out=-", "--key=keys/a.key", "--quiet"
     listening = sides[receiver]("receive", "a", "--listen", ANY_PORT, *options)
     options = "--to", listening.address(), "--key=keys/sender.key", "--quiet"
@@ -63,9 +63,29 @@ def test_a_pipe_to_one_receiver_with_our_keys(sides, make, sender, receiver):
     sending.succeeds()
 
 
-def test_the_releases_minimal_receiver_takes_our_file(sides, release_tree, make, tmp_path):
+@in_either_role
+def test_a_file_that_is_refused_fails_both_ends_by_name(sides, make, tmp_path, sender, receiver):
+    (tmp_path / "out").mkdir()
+    make("report", 5000)
+    mine = make("out/report", 5000).read_bytes()
+    options = "--out=out", "--once", "--quiet"
+    listening = sides[receiver]("receive", "a", "--listen", ANY_PORT, *options)
+    sending = sides[sender]("send", "a=report", "--to", listening.address(), "--quiet")
+    sending.fails(1, "'report'", "--overwrite")
+    listening.fails(1, "'report'", "--overwrite")
+    assert (tmp_path / "out/report").read_bytes() == mine
+
+
+@in_either_role
+@pytest.mark.parametrize("kind", ["bytes", "refused"])
+def test_a_stream(converse, kind, sender, receiver):
+    state = converse(kind, sender, receiver)["receivers"]["a"]["state"]
+    assert state == ("failed" if kind == "refused" else "done")
+
+
+def test_a_releases_minimal_receiver_takes_our_file(sides, trees, version, make, tmp_path):
     data = make("data", 300_000).read_bytes()
-    program = sys.executable, release_tree / "examples/minimal_receiver.py"
+    program = sys.executable, trees[version] / "examples/minimal_receiver.py"
     with started(*program, "a", ANY_PORT, tmp_path / "out") as receiver:
-        sides["new"]("send", "a=data", "--to", address_of(receiver), "--quiet").succeeds()
+        sides["now"]("send", "a=data", "--to", address_of(receiver), "--quiet").succeeds()
     assert (tmp_path / "out/data").read_bytes() == data

@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tools import benchmark
+from tools import benchmark, release
 from tools.benchmark import airtime, compared, cost, fleet, flood, folders, paired, short, tunnel
 from tools.benchmark.harness import Workspace
 
@@ -61,6 +61,12 @@ def main():
     )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--runs", type=int, default=5, help="of each case (default: 5)")
+    parser.add_argument(
+        "--against",
+        choices=release.COMMITS,
+        default="0.1",
+        help="the release that this tree takes turns with (default: 0.1)",
+    )
     args = parser.parse_args()
     if args.runs < 1 or not set(args.sections) <= set(SECTIONS):
         parser.error(f"give at least one run, and sections from {', '.join(SECTIONS)}")
@@ -70,7 +76,7 @@ def main():
         print(f"\n## {name}\n", flush=True)
         before = cpu_ticks()
         with tempfile.TemporaryDirectory(prefix="inc-proto-benchmark-") as folder:
-            SECTIONS[name](Workspace(Path(folder)), args.runs)
+            SECTIONS[name](Workspace(Path(folder), args.against), args.runs)
         total, stolen = map(operator.sub, cpu_ticks(), before)
         if stolen > _TOLERABLE_STEAL * total:
             print(f"\nThe hypervisor took {stolen / total:.0%} of the CPU time: run it again.")

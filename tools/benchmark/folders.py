@@ -90,8 +90,9 @@ def _timed(work, top):
 def many_files(work, runs):
     old, now = work.sides().values()
     few, many = small_files(work, 10_000), small_files(work, 100_000)
+    remark = ", which does not sync" if work.against == "0.1" else ""
     cases = {
-        "10,000, release 0.1, which does not sync": partial(_timed, old, few),
+        f"10,000, release {work.against}{remark}": partial(_timed, old, few),
         "10,000": partial(_timed, now, few),
         "100,000": partial(_timed, now, many),
     }

@@ -23,8 +23,8 @@ MB = 10**6
 class Workspace:
     """Files and keys, and commands that use them. `inc_proto` starts each command."""
 
-    def __init__(self, folder):
-        self.inc_proto = INC_PROTO
+    def __init__(self, folder, against="0.1"):
+        self.inc_proto, self.against = INC_PROTO, against
         self.folder, self.out, self.keys = folder, folder / "out", folder / "keys"
         names = [f"rx{number}" for number in range(1, 33)]
         subprocess.run(
@@ -32,16 +32,16 @@ class Workspace:
         )
 
     def sides(self):
-        """This workspace twice, by label: with the commands of release 0.1, and of this tree."""
+        """This workspace twice, by label: with the commands of a release, and of this tree."""
         if obstacle := release.obstacle():
-            raise SystemExit(f"comparing with release 0.1 {obstacle}")
+            raise SystemExit(f"comparing with release {self.against} {obstacle}")
         tree = self.folder / "release"
         if not tree.exists():
-            release.extract(tree)
+            release.extract(self.against, tree)
             compileall.compile_dir(release.ROOT / "inc_proto", quiet=1)  # As the release is.
         old = copy.copy(self)
         old.inc_proto = [*release.python(tree), "-m", "inc_proto"]
-        return {"0.1": old, "now": self}
+        return {self.against: old, "now": self}
 
     def file(self, label, size):
         path = self.folder / f"{label}-{size}"

@@ -1,4 +1,4 @@
-"""This tree against release 0.1, taking turns."""
+"""This tree against a release, taking turns."""
 
 from functools import partial
 from statistics import median
@@ -23,7 +23,7 @@ def goodput(work, runs):
         "200 MB over loopback": _loopback,
         "Two files of 20 MB through the link, `loss:0.3`": _coded,
     }
-    heading("Transfer", "Release 0.1, Mbit/s", "Now", "Median ratio of a pair", "Range")
+    heading("Transfer", f"Release {work.against}, Mbit/s", "Now", "Median ratio of a pair", "Range")
     for name, transfer in transfers.items():
         sides = {label: partial(transfer, side) for label, side in work.sides().items()}
         before, now = in_turns(sides, runs).values()

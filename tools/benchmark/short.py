@@ -1,4 +1,4 @@
-"""Small files, long paths and slow radios, through `demo`, in turns with release 0.1."""
+"""Small files, long paths and slow radios, through `demo`, in turns with a release."""
 
 from functools import partial
 from statistics import mean, median
@@ -20,7 +20,7 @@ DELAY = [
 
 
 def _paired(work, runs, options):
-    """For release 0.1 and for this tree, a report for each seed."""
+    """For the release and for this tree, a report for each seed."""
 
     def demo(side, seeds):
         return run(
@@ -32,7 +32,7 @@ def _paired(work, runs, options):
 
 
 def airtime(work, runs, cases=AIRTIME):
-    heading("`demo`", "Release 0.1, packets per slot", "Now")
+    heading("`demo`", f"Release {work.against}, packets per slot", "Now")
     for options in cases:
         sides = _paired(work, runs, options)
         rates = (mean(report["packets_per_slot"] for report in side) for side in sides)
@@ -41,8 +41,9 @@ def airtime(work, runs, cases=AIRTIME):
 
 def delay(work, runs, cases=DELAY):
     heading(
-        *("`demo --channel loss:0.3`", "Release 0.1, seconds", "Now", "Median ratio of a pair"),
-        *("Bytes on the medium, against 0.1", "Uplink in 0.1", "Now"),
+        "`demo --channel loss:0.3`",
+        *(f"Release {work.against}, seconds", "Now", "Median ratio of a pair"),
+        *(f"Bytes on the medium, against {work.against}", f"Uplink in {work.against}", "Now"),
     )
     for options in cases:
         sides = before, now = tuple(_paired(work, runs, f"--channel loss:0.3 {options}"))
