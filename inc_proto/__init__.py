@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from inc_proto.theory.spn import Activity, Network, Outcome
     from inc_proto.theory.spn_scheduler import Scheduler
     from inc_proto.theory.stability import max_sum_rate
-    from inc_proto.transfer.receiving import receive_files
-    from inc_proto.transfer.sending import send_files
+    from inc_proto.transfer.receiving.destination import receive_files
+    from inc_proto.transfer.sending.delivery import send_files
     from inc_proto.wire.keys import Key
 
 __all__ = [
@@ -94,8 +94,8 @@ _HOMES = {
     "theory.spn": ("Activity", "Network", "Outcome"),
     "theory.spn_scheduler": ("Scheduler",),
     "theory.stability": ("max_sum_rate",),
-    "transfer.receiving": ("receive_files",),
-    "transfer.sending": ("send_files",),
+    "transfer.receiving.destination": ("receive_files",),
+    "transfer.sending.delivery": ("send_files",),
     "wire.keys": ("Key",),
 }
 

@@ -10,19 +10,22 @@ from typing import NoReturn
 from inc_proto.cli.output import complain
 from inc_proto.errors import IncProtoError, InputError, TransferError
 
-# Each is a module here with `add_arguments(parser)` and `run(args) -> int`.
+# Each has a summary, and a module here with `add_arguments(parser)` and `run(args) -> int`.
 COMMANDS = {
-    "demo": "run a sender, a lossy link and receivers on this machine",
-    "send": "send files or live feeds to receivers",
-    "receive": "receive files or a live feed",
-    "tunnel": "carry IP between a hub and its spokes",
-    "link": "relay frames over an emulated lossy broadcast link",
-    "keygen": "make pre-shared keys",
-    "capacity": "compute what a channel can carry",
-    "simulate": "simulate queues under random arrivals",
-    "reproduce": "reproduce the paper's figures and table",
-    "dissect": "explain the frames in a capture or in hex",
-    "conformance": "check an implementation: test vectors, or a whole program over UDP",
+    "demo": ("demo.command", "run a sender, a lossy link and receivers on this machine"),
+    "send": ("transfer.send", "send files or live feeds to receivers"),
+    "receive": ("transfer.receive", "receive files or a live feed"),
+    "tunnel": ("tunnel", "carry IP between a hub and its spokes"),
+    "link": ("link", "relay frames over an emulated lossy broadcast link"),
+    "keygen": ("keygen", "make pre-shared keys"),
+    "capacity": ("research.capacity", "compute what a channel can carry"),
+    "simulate": ("research.simulate", "simulate queues under random arrivals"),
+    "reproduce": ("research.reproduce", "reproduce the paper's figures and table"),
+    "dissect": ("dissect", "explain the frames in a capture or in hex"),
+    "conformance": (
+        "conformance",
+        "check an implementation: test vectors, or a whole program over UDP",
+    ),
 }
 
 # What to install for a module, where pip does not know it by that name.
@@ -35,9 +38,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _run_command(name: str, arguments: Sequence[str]) -> int:
+    home, summary = COMMANDS[name]
     # Only this one is imported: importing every command would slow the start of each.
-    module = importlib.import_module(f"inc_proto.cli.{name}")
-    summary = COMMANDS[name]
+    module = importlib.import_module(f"inc_proto.cli.{home}")
     parser = _Parser(prog=f"inc-proto {name}", description=f"{summary[0].upper()}{summary[1:]}.")
     module.add_arguments(parser)
     # Options may stand between NAME=PATH pairs; but that way of parsing loses a `--`,
@@ -58,7 +61,7 @@ def _run(arguments: Sequence[str]) -> int:
     )
     parser.add_argument("--version", action="store_true", help="print the version and exit")
     commands = parser.add_subparsers(metavar="COMMAND")
-    for name, summary in COMMANDS.items():
+    for name, (_, summary) in COMMANDS.items():
         commands.add_parser(name, help=summary)
     if not parser.parse_args(arguments).version:
         parser.error(f"name a command: {', '.join(COMMANDS)}")

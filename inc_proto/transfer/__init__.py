@@ -1,9 +1,9 @@
 """Files and folders over byte streams, with verification and resume.
 
-A sender lists its `sources` into a `catalog`, and runs an `upload` for each receiver; the
-`carousel` chooses what goes next, and to whom. A receiver's `download` fills a `partial` copy of
-each file, which its output `folder` names once it is verified and on disk. The download runs in a
-thread of its own, and reaches its stream through a `relay`.
+`listing` turns paths into a catalog. `sending` runs an upload of it for each receiver, and its
+block scheduler chooses what goes next, and to whom. `receiving` runs a download, in a thread of its
+own, which fills a partial copy of each file. `storage` names that once it is verified and on disk.
+The modules beside these serve both ends.
 """
 
 import os

@@ -3,8 +3,8 @@
 import pytest
 from rich.cells import cell_len
 
-from inc_proto.cli.progress import RateMeter
-from inc_proto.cli.progress_layout import AWAITED, Row, as_screen
+from inc_proto.cli.transfer.progress import RateMeter
+from inc_proto.cli.transfer.progress_layout import AWAITED, Row, as_screen
 from tests.commands import ANY_PORT
 
 

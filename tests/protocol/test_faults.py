@@ -12,7 +12,7 @@ from inc_proto.wire.extension import ExtendedKind
 from inc_proto.wire.frames import Kind
 from tests.protocol.live import joined, outbox
 from tests.protocol.networks import SMALL, finish, idle, network, run_frames, states
-from tools import soak
+from tools.soak import schedules as soak
 
 RECORD_OVERHEAD = 19
 

@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from tools.fuzz_targets import PARSERS, TARGETS
+from tools.fuzz.targets import PARSERS, TARGETS
 
 
 def mutated(data, random):

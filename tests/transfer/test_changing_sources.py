@@ -7,7 +7,7 @@ import tempfile
 import pytest
 
 from inc_proto import DeliveryError, Link, Receiver, Sender, receive_files, send_files
-from inc_proto.transfer import beneath, catalog, sources
+from inc_proto.transfer.listing import beneath, catalog, sources
 from tests.commands import ANY_PORT
 from tests.transfer.trees import DATA, fill, partial_name, tree
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from inc_proto.transfer.exclusion import Exclusion
+from inc_proto.transfer.listing.exclusion import Exclusion
 from tests.commands import ANY_PORT
 from tests.transfer.trees import fill, tree
 

@@ -136,7 +136,7 @@ async def test_a_full_disk_that_shows_only_at_close_is_not_confirmed(
             if is_large:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr("inc_proto.transfer.partial.FileIO", FullAtClose)
+    monkeypatch.setattr("inc_proto.transfer.storage.partial.FileIO", FullAtClose)
     fill(top, {"large": DATA[:1000], "small": b"fits"})
     for error in await transfer(top):
         assert "cannot write 'top/large': No space left" in str(error)

@@ -10,8 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 from inc_proto import InputError, TransferError, receive_files
-from inc_proto.transfer import chunks, syncing
+from inc_proto.transfer import chunks
 from inc_proto.transfer.contents import RunningHash
+from inc_proto.transfer.storage import syncing
 from inc_proto.wire.file_records import (
     CHUNK,
     MAGIC_2,
@@ -141,7 +142,7 @@ async def peak_of(out, stream_bytes):
 async def test_the_folders_that_a_name_implies_are_not_remembered(out, monkeypatch, encode):
     """Their names would take 13 MB. The second time, they are all there."""
     monkeypatch.setattr(os, "fsync", lambda _: None)
-    monkeypatch.setattr("inc_proto.transfer.folder._PATHS_AT_ONCE", 16)
+    monkeypatch.setattr("inc_proto.transfer.storage.folder._PATHS_AT_ONCE", 16)
     items = [Item(ItemKind.FOLDER, str(n) + "/\U0001f600xxxxxxxxxx" * 200) for n in range(15)]
     for _ in range(2):
         received, peak = await peak_of(out, encode(items))

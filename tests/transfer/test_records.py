@@ -28,7 +28,7 @@ from inc_proto.wire.messages import ItemKind
 from tests.commands import ANY_PORT
 from tests.processes import ROOT
 from tests.transfer.trees import DATA, fill, mode_of, partial_name, tree
-from tools.fuzz_files import VALID_DOWNLOADS, download, upload
+from tools.fuzz.files import VALID_DOWNLOADS, download, upload
 
 FILE = Item(ItemKind.FILE, "file", 4, mode=0o644)
 

@@ -20,11 +20,12 @@ from inc_proto import (
     receive_files,
     send_files,
 )
-from inc_proto.transfer import source_file, upload
+from inc_proto.transfer.listing import source_file
+from inc_proto.transfer.sending import upload
 from inc_proto.wire.file_records import RANGE, RecordParser, Tag, deflate, header, record
 from tests.commands import ANY_PORT, eventually
 from tests.transfer.trees import DATA, fill, partial_name, tree
-from tools import fuzz_files
+from tools.fuzz import files as fuzz_files
 
 FILES = {"large": DATA, "small": b"small"}
 

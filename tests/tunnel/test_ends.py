@@ -10,7 +10,7 @@ from inc_proto import Receiver, Sender, generate_keys
 from inc_proto.tunnel.device import Device
 from inc_proto.tunnel.hub import Hub
 from inc_proto.tunnel.spoke import Spoke
-from tools.fuzz_tunnel import PLAN, SPOKES, ip_packet, tcp_packet
+from tools.fuzz.tunnel import PLAN, SPOKES, ip_packet, tcp_packet
 
 HUB, ALICE, BOB = "10.99.0.1", "10.99.0.2", "10.99.0.3"
 NO_OFFLOAD = bytes(10)

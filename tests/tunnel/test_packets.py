@@ -9,7 +9,7 @@ from inc_proto import InputError
 from inc_proto.tunnel.addresses import AddressPlan, parse_interface, parse_subnet
 from inc_proto.tunnel.offload import from_frame
 from inc_proto.tunnel.packets import heading_of
-from tools.fuzz_tunnel import ICMP, OWN, TCP, ip_packet, tcp_packet, train
+from tools.fuzz.tunnel import ICMP, OWN, TCP, ip_packet, tcp_packet, train
 
 V4, V6 = ("10.99.0.2", "10.99.0.1"), ("fd99::2", "fd99::1")
 

@@ -5,7 +5,7 @@ import socket
 
 from inc_proto.tunnel.ack_delay import AckDelay
 from inc_proto.tunnel.moderation import moderated_loop
-from tools.fuzz_tunnel import ip_packet, tcp_packet, train
+from tools.fuzz.tunnel import ip_packet, tcp_packet, train
 
 ENDS = "10.99.0.2", "10.99.0.1"
 ACK, DATA, TRAIN = tcp_packet(*ENDS), tcp_packet(*ENDS, b"data"), train(*ENDS, 3000)

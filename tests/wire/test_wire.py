@@ -22,7 +22,8 @@ from inc_proto.wire.extension import ExtendedKind
 from inc_proto.wire.frames import TAG_SIZE, Kind
 from inc_proto.wire.records import RecordReader, RecordWriter
 from inc_proto.wire.sealing import FrameSeal
-from tools import fuzz_version_1, wire_tables
+from tools import wire_tables
+from tools.fuzz import version_1 as fuzz_version_1
 
 KEY = bytes(16)
 U32 = st.integers(0, 2**32 - 1)

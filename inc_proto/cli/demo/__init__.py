@@ -1,0 +1,1 @@
+"""`demo`, which runs the other commands as processes on loopback."""

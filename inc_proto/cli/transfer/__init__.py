@@ -1,0 +1,1 @@
+"""`send` and `receive`, for files and feeds."""

@@ -1,0 +1,1 @@
+"""The sending end: an upload for each receiver, and the blocks that they share."""

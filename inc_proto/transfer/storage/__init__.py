@@ -1,0 +1,1 @@
+"""Where received files go, and how they get onto the disk."""

@@ -1,0 +1,1 @@
+"""Fuzz targets, and the driver that runs them: python -m tools.fuzz."""

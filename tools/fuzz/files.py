@@ -1,0 +1,178 @@
+"""Fuzz targets for both versions of the file transfer. targets.py lists them."""
+
+import asyncio
+import contextlib
+import hashlib
+import os
+import tempfile
+import zlib
+from pathlib import Path
+from random import Random
+from types import SimpleNamespace
+
+from inc_proto import ProtocolError, TransferError, receive_files, send_files
+from inc_proto.transfer.chunks import fingerprint
+from inc_proto.transfer.storage.partial import partial_name
+from inc_proto.wire import file_records
+from inc_proto.wire.extension import ALL_FEATURES
+from inc_proto.wire.file_records import CHUNK, MAGIC_2, RANGE, RecordParser, Tag, header, record
+from inc_proto.wire.items import CHUNK_LENGTH, END_OF_ITEMS, PARTIAL_SUFFIX, Item
+from inc_proto.wire.messages import MAGIC, ItemKind
+
+_CONTENT, _OLD = b"0123456789" * 2, b"0123456789"
+_LARGE = Random(0).randbytes(20_000)  # Large enough to be cut into chunks.
+_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # Where syncing takes no time.
+
+
+class _Stream:
+    """Either end of a stream, and its way back. All that it will read is there already."""
+
+    features, undelivered, in_use = ALL_FEATURES, 0, False
+
+    def __init__(self, data):
+        self.data, self.written = data, b""
+
+    @property
+    def ready(self):
+        return len(self.data)
+
+    async def read_exactly(self, count):
+        if count > len(self.data):
+            raise ProtocolError("the stream ended")
+        taken, self.data = self.data[:count], self.data[count:]
+        return taken
+
+    async def read(self):
+        taken, self.data = self.data, b""
+        await asyncio.sleep(0 if taken else 0.002)  # The other direction may run meanwhile.
+        return taken
+
+    async def collect(self, ticket):
+        return ticket  # A parcel stands in the place of its ticket.
+
+    async def write(self, data):
+        self.written += data
+
+    async def close(self, patient=False):
+        pass
+
+    def way_back(self):
+        return self
+
+    def hold_confirmation(self):
+        pass
+
+    def reply(self, note):
+        assert len(note) <= 200
+
+    def abort(self, reason):
+        assert reason
+
+
+def _giving(stream):
+    async def give(*_):
+        return stream
+
+    return give
+
+
+def _check_records(written):
+    parser = RecordParser()
+    list(parser.feed(written))
+    assert parser.between_records
+
+
+def download(data):
+    """Any stream at all, into a folder with an old file, a partial copy and a link that leads out.
+
+    The first byte chooses `overwrite`.
+    """
+    with tempfile.TemporaryDirectory(dir=_MEMORY) as scratch:
+        out, outside = Path(scratch, "out"), Path(scratch, "outside")
+        for folder in (out, outside):
+            folder.mkdir()
+        for name in ("old", partial_name("a", "file")):
+            (out / name).write_bytes(_OLD)
+        (out / "door").symlink_to("../outside")
+        before, stream, overwrite = outside.stat(), _Stream(data[1:]), data[:1] != b"\0"
+        receiver, received = SimpleNamespace(name="a", accept=_giving(stream)), None
+        with contextlib.suppress(TransferError):
+            received = asyncio.run(receive_files(receiver, out, overwrite=overwrite))
+        assert sorted(Path(scratch).iterdir()) == [out, outside]
+        assert outside.stat().st_ctime_ns == before.st_ctime_ns
+        assert overwrite or (out / "old").stat().st_size == len(_OLD)
+        _check_records(stream.written)
+        for folder, _, names in os.walk(out):
+            for path in (Path(folder, name) for name in names):
+                if not (path.is_symlink() or path.name.endswith(PARTIAL_SUFFIX)):
+                    assert not path.stat().st_mode & 0o6000
+                    path.chmod(0o600)
+                    content = path.read_bytes()
+                    is_old = (path.name, content) == ("old", _OLD)
+                    assert is_old or hashlib.sha256(content).digest() in data
+    return received
+
+
+def upload(data):
+    """Any answer at all, to the offer of two files."""
+    with tempfile.TemporaryDirectory(dir=_MEMORY) as scratch:
+        Path(scratch, "0").write_bytes(_CONTENT)
+        Path(scratch, "1").write_bytes(_LARGE)
+        stream = _Stream(data)
+        sender = SimpleNamespace(open=_giving(stream), check_serves=str, abort=str)
+        with contextlib.suppress(TransferError):
+            asyncio.run(send_files(sender, {"a": scratch}))
+        _check_records(written := stream.written.removeprefix(MAGIC_2))
+    return written
+
+
+def _stored(data):
+    """Deflated with no compression, so that a mutation reaches the fields within."""
+    return zlib.compress(data, 0, -zlib.MAX_WBITS)
+
+
+def _offer(*items):
+    (block,) = RecordParser().feed(b"".join(file_records.encode_offer(enumerate(items))))
+    entries = _stored(file_records.inflate(block.payload))
+    return MAGIC_2 + record(Tag.OFFER, payload=entries) + record(Tag.OFFERED)
+
+
+def _end(number, content):
+    return record(Tag.END, number, len(content), hashlib.sha256(content).digest())
+
+
+def _version_1(offset):
+    chunks = CHUNK_LENGTH.pack(len(_CONTENT) - offset) + _CONTENT[offset:] + CHUNK_LENGTH.pack(0)
+    body = _FILE.encode(offset) + chunks + hashlib.sha256(_CONTENT).digest()
+    return MAGIC + _FILE.encode() + END_OF_ITEMS + body + END_OF_ITEMS
+
+
+_FILE = Item(ItemKind.FILE, "file", len(_CONTENT), 5, mode=0o644)
+_REST = record(Tag.DATA, 0, 10, _CONTENT[10:]) + _end(0, _CONTENT)
+_CHUNKS = bytes(8) + _stored(CHUNK.pack(10, fingerprint(bytes(8), _OLD)))
+_TREE = _offer(
+    Item(ItemKind.FOLDER, "doo", mode=0o755),
+    Item(ItemKind.PIPE, "doo/pipe"),
+    Item(ItemKind.LINK, "doo/link", target=b"../../outside"),
+)
+_PIPED = record(Tag.DATA, 1, 0, b"ab") + header(Tag.ZEROS, 1, 2, 9) + _end(1, b"ab" + bytes(9))
+
+VALID_DOWNLOADS = [
+    *(b"\0" + _version_1(offset) for offset in (0, 10)),
+    b"\0" + _offer(_FILE) + record(Tag.KEEP_PARTIAL, 0, 10) + record(Tag.PARCEL, payload=_REST),
+    b"\0" + _TREE + _PIPED,
+    b"\1" + _offer(_FILE._replace(name="old")) + record(Tag.KEEP_OLD, 0, 10) + _REST,
+    b"\1" + _offer(_FILE._replace(name="old")) + record(Tag.CHUNKS, 0, 0, _CHUNKS) + _REST,
+]
+VALID_ANSWERS = [
+    record(Tag.READY, 0, 1) + record(Tag.REFUSE, 1) + record(Tag.FAILED, 0, 0, b"why"),
+    record(Tag.HAVE_PARTIAL, 0, 10, hashlib.sha256(_OLD).digest())
+    + record(Tag.HAVE_OLD, 1)
+    + record(Tag.READY)
+    + record(Tag.FOUND, 1, 0, _stored(RANGE.pack(0, 900) + RANGE.pack(5000, 20_000))),
+    record(Tag.HAVE_OLD, 1)
+    + record(Tag.READY, 0, 1)
+    + record(Tag.FOUND, 1, 0, _stored(RANGE.pack(900, 5000)))
+    + record(Tag.FAILED, 0, 0, b"why"),
+    record(Tag.HAVE_FINAL, 0, 20, hashlib.sha256(_CONTENT).digest()) + record(Tag.READY),
+]

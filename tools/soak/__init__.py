@@ -1,0 +1,1 @@
+"""Whole transfers in virtual time under random faults: python -m tools.soak."""
