@@ -4,12 +4,13 @@ That is an IP packet, or a *train*: consecutive TCP segments under one IP and TC
 kernel makes for segmentation offload. The kernel at the far end takes it whole, or cuts it up.
 """
 
+import secrets
 import struct
-from zlib import crc32
 
 MTU = 1500
 # Longer trains save CPU time and headers, but CoDel drops a train whole.
 MAX_SEGMENTS = 8
+LONGEST_WAIT = 5.0  # Seconds that a packet may wait for an absent peer, or for a paused process.
 TRAIN = 1  # A first byte that no IP packet has.
 TRAIN_HEADER = struct.Struct("!BHH")  # TRAIN, the TCP header's offset, and a segment's payload.
 
@@ -24,6 +25,11 @@ _PORTS = 4  # Bytes.
 # Flows with ports share so many of the 256 lanes. ICMP, fragments and the like have the rest, so
 # that a ping never meets a download in its lane.
 _PORT_LANES, _OTHER_LANES = 240, 16
+# RFC 8290 salts the hash, so that nobody can aim at another flow's lane. Python hashes bytes with
+# SipHash; a CRC is linear, and keeps its collisions under any salt.
+_SALT = secrets.token_bytes(16)
+_CONGESTION_EXPERIENCED = 0b11  # Of the ECN field, in which 0 is "not capable" (RFC 3168).
+_IPV4_CHECKSUM = slice(10, 12)
 
 Heading = tuple[bytes, bytes, int]  # The source, the destination and the lane.
 
@@ -39,11 +45,34 @@ def heading_of(data: bytes) -> Heading | None:
     if not (protocol == _TCP and _is_train(data, end) if start else len(data) <= MTU):
         return None
     if protocol not in _WITH_PORTS:
-        return source, destination, _PORT_LANES + crc32(source + destination) % _OTHER_LANES
+        return source, destination, _PORT_LANES + hash(_SALT + source + destination) % _OTHER_LANES
     if len(data) < end + _PORTS:
         return None
-    flow = source + destination + data[end : end + _PORTS]
-    return source, destination, crc32(flow, protocol) % _PORT_LANES
+    flow = _SALT + source + destination + data[end : end + _PORTS]
+    return source, destination, hash((flow, protocol)) % _PORT_LANES
+
+
+def mark_congestion(data: bytes) -> bytes | None:
+    """With ECN's mark, in place of a drop; None if its flow would not heed one.
+
+    `data` has passed `heading_of`. Each segment of a train gets the mark.
+    """
+    start = TRAIN_HEADER.size if data[0] == TRAIN else 0
+    ipv4 = data[start] >> 4 == 4
+    field = _CONGESTION_EXPERIENCED if ipv4 else _CONGESTION_EXPERIENCED << 4
+    if not data[start + 1] & field:
+        return None
+    packet = bytearray(data[start:])
+    packet[1] |= field
+    if ipv4:
+        adjust_ipv4_checksum(packet, packet[1] - data[start + 1])
+    return data[:start] + packet
+
+
+def adjust_ipv4_checksum(packet: bytearray, growth: int) -> None:
+    """The header's 16-bit words have grown by so much in all. A wrong checksum stays wrong."""
+    checksum = int.from_bytes(packet[_IPV4_CHECKSUM])
+    packet[_IPV4_CHECKSUM] = ((checksum - growth) % 0xFFFF).to_bytes(2)
 
 
 def is_tcp(data: bytes) -> bool:

@@ -1,14 +1,17 @@
 """Inner packets, and the addresses that decide where they go."""
 
+import os
 import struct
+import subprocess
+import sys
 from ipaddress import ip_address
 
 import pytest
 
 from inc_proto import InputError
 from inc_proto.tunnel.addresses import AddressPlan, parse_interface, parse_subnet
-from inc_proto.tunnel.offload import from_frame
-from inc_proto.tunnel.packets import heading_of
+from inc_proto.tunnel.offload import from_frame, split_train
+from inc_proto.tunnel.packets import heading_of, mark_congestion
 from tools.fuzz.tunnel import ICMP, OWN, TCP, ip_packet, tcp_packet, train
 
 V4, V6 = ("10.99.0.2", "10.99.0.1"), ("fd99::2", "fd99::1")
@@ -45,6 +48,75 @@ def test_a_checksum_that_the_kernel_left_open_is_completed(data):
     assert done[:26] + done[28:] == packet[:26] + packet[28:]
     covered = pseudo_header_sum + done[20:] + bytes(len(data) % 2)
     assert sum(word for (word,) in struct.iter_unpack("!H", covered)) % 0xFFFF == 0
+
+
+def ones_sum(data):
+    """RFC 1071's, word by word."""
+    total = 0
+    for (word,) in struct.iter_unpack("!H", data):
+        total = sum(divmod(total + word, 0x10000))
+    return total
+
+
+def finished(packet, ecn=0, identity=0):
+    """With an ECN field, and for IPv4 an identification and a header checksum."""
+    packet = bytearray(packet)
+    if packet[0] >> 4 == 6:
+        packet[1] = 0x8F | ecn << 4
+    else:
+        packet[1], packet[4:6] = 0xB8 | ecn, identity.to_bytes(2)
+        packet[10:12] = (0xFFFF - ones_sum(packet[:20])).to_bytes(2)
+    return bytes(packet)
+
+
+@pytest.mark.parametrize("ends", [V4, V6])
+@pytest.mark.parametrize("before", [b"", b"\1\0\x14\0\x64"], ids=["packet", "train"])
+def test_congestion_is_marked_only_for_a_flow_that_heeds_it(ends, before):
+    packet = tcp_packet(*ends, b"data")
+    assert mark_congestion(before + finished(packet)) is None
+    for ecn in 1, 2, 3:
+        marked = mark_congestion(before + finished(packet, ecn))
+        assert (type(marked), marked) == (bytes, before + finished(packet, 3))
+
+
+def test_a_mark_keeps_a_checksum_right_where_it_wraps_and_a_wrong_one_wrong():
+    packet = ip_packet(*V4)
+    wraps_at = int.from_bytes(finished(packet, 2)[10:12])
+    for identity in range(wraps_at - 3, wraps_at + 3):
+        assert mark_congestion(finished(packet, 2, identity)) == finished(packet, 3, identity)
+    damaged = finished(packet, 2).replace(b"\x0a\x63", b"\x0a\x64", 1)
+    assert ones_sum(mark_congestion(damaged)[:20]) != 0xFFFF
+
+
+@pytest.mark.parametrize("ends", [V4, V6])
+def test_a_long_train_is_split_as_if_tcp_had_sent_the_parts(ends):
+    cwr, ack, push_and_fin = 0x80, 0x10, 0x09
+    data = bytes(range(251)) * 80
+
+    def part(start, end, flags):
+        addresses = b"".join(ip_address(each).packed for each in ends)
+        pseudo_sum = ones_sum(addresses + struct.pack("!HH", TCP, 24 + end - start))
+        sequence = (2**32 - 9000 + start) % 2**32
+        tcp = struct.pack("!HHIIBBHHH4s", 1, 2, sequence, 7, 0x60, flags, 9, pseudo_sum, 0, b"opts")
+        packet = ip_packet(*ends, tcp + data[start:end], TCP)
+        header = struct.pack("!BHH", 1, len(packet) - len(tcp) - (end - start), 1000)
+        return header + finished(packet, identity=(0xFFFA + start // 1000) % 0x10000)
+
+    parts = [
+        part(0, 8000, cwr | ack),
+        part(8000, 16000, ack),
+        part(16000, 20080, ack | push_and_fin),
+    ]
+    assert split_train(part(0, 20080, cwr | ack | push_and_fin)) == parts
+    assert all(heading_of(each) and split_train(each) == [each] for each in parts)
+
+
+def test_each_process_salts_its_lanes_anew():
+    packets = [ip_packet(*V4, bytes([0, port, 0, 22])) for port in range(20)]
+    program = f"from {heading_of.__module__} import *; print([heading_of(p) for p in {packets}])"
+    unsalted = os.environ | {"PYTHONHASHSEED": "0"}
+    runs = {subprocess.check_output([sys.executable, "-c", program], env=unsalted) for _ in "ab"}
+    assert len(runs) == 2
 
 
 def test_the_fragments_of_a_datagram_stay_in_one_lane():
