@@ -4,6 +4,8 @@ import argparse
 import asyncio
 import contextlib
 import logging
+import re
+import socket
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 
@@ -15,6 +17,8 @@ from inc_proto.net.address import Endpoint
 from inc_proto.net.arguments import as_latency
 from inc_proto.net.receiver import Receiver
 from inc_proto.net.sender import Sender
+from inc_proto.notices import Notices
+from inc_proto.transfer.blocking import in_thread
 from inc_proto.tunnel.ack_delay import DEFAULT_ACK_DELAY
 from inc_proto.tunnel.addresses import (
     AddressPlan,
@@ -24,14 +28,17 @@ from inc_proto.tunnel.addresses import (
     parse_subnet,
     routes_for,
 )
-from inc_proto.tunnel.device import open_device
+from inc_proto.tunnel.device import Device, open_device
 from inc_proto.tunnel.hub import Hub
 from inc_proto.tunnel.moderation import moderated_loop
-from inc_proto.tunnel.peer import log
+from inc_proto.tunnel.peer import log, until_one_ends
+from inc_proto.tunnel.reverse_path import warn_of_filtering
 from inc_proto.tunnel.spoke import Spoke
 
 HAS_SUBCOMMANDS = True
 _LONGEST_ACK_DELAY = 0.5  # Seconds, as RFC 9293 has it.
+_HOST_NAME = re.compile(r"[\w.-]*[a-z][\w-]*\.?:\d+", re.IGNORECASE)  # No mistyped IP address.
+_RESOLVE_EVERY = 1.0  # Seconds.
 _SPOKE_FORM = "NAME=IP[,SUBNET...]"
 
 
@@ -108,12 +115,41 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     args.latency = as_latency(args.latency)
     addresses = list(dict.fromkeys(map(parse_interface, _items(args.address))))
-    metrics = None if args.metrics is None else Endpoint.resolve(args.metrics, listening=True)
     with showing_notices(logging.WARNING if args.quiet else logging.INFO):
+        if not run_command(_resolve_names(args)):
+            return 0
+        metrics = None if args.metrics is None else Endpoint.resolve(args.metrics, listening=True)
         end = args.role(args, addresses, metrics)
     if args.json:
         print_json(asdict(end.status()))
     return 0
+
+
+async def _resolve_names(args: argparse.Namespace) -> bool:
+    """Put addresses in place of host names, waiting as at boot. False if it is stopped first.
+
+    It comes before the device, whose routes might cover the name server.
+    """
+    try:
+        for flag in ("to", "listen", "metrics"):
+            if _HOST_NAME.fullmatch(given := getattr(args, flag, None) or ""):
+                setattr(args, flag, str(await _resolve_when_possible(given, flag != "to")))
+    except asyncio.CancelledError:
+        return False
+    return True
+
+
+async def _resolve_when_possible(given: str, listening: bool) -> Endpoint:
+    notices = Notices(log)
+    while True:
+        try:
+            return await in_thread(lambda: Endpoint.resolve(given, listening=listening))
+        except InputError as error:
+            # Not only EAI_AGAIN: a name from DHCP or mDNS is unknown until its host is up.
+            if not isinstance(error.__context__, socket.gaierror):
+                raise
+            notices.warn(f"waiting for the network: {error}")
+        await asyncio.sleep(_RESOLVE_EVERY)
 
 
 def _run_hub(args: argparse.Namespace, addresses: list[Interface], metrics: Endpoint | None) -> Hub:
@@ -126,7 +162,7 @@ def _run_hub(args: argparse.Namespace, addresses: list[Interface], metrics: Endp
     _refuse_loop(args.to, args.interface, addresses, plan.routes)
     with open_device(args.device, addresses, plan.routes) as device:
         hub = Hub(sender, plan, device, latency=args.latency, relay=not args.no_relay)
-        run_command(_serve(hub, metrics), make_loop=moderated_loop)
+        run_command(_serve(hub, device, args.interface, metrics), make_loop=moderated_loop)
     return hub
 
 
@@ -140,7 +176,7 @@ def _run_spoke(
     _refuse_loop(args.listen, args.interface, addresses, routes)
     with open_device(args.device, addresses, routes) as device:
         spoke = Spoke(receiver, device, latency=args.latency, ack_delay=args.ack_delay)
-        run_command(_serve(spoke, metrics), make_loop=moderated_loop)
+        run_command(_serve(spoke, device, args.interface, metrics), make_loop=moderated_loop)
     return spoke
 
 
@@ -166,7 +202,9 @@ def _refuse_loop(
             )
 
 
-async def _serve(end: Hub | Spoke, metrics: Endpoint | None) -> None:
+async def _serve(
+    end: Hub | Spoke, device: Device, interface: str | None, metrics: Endpoint | None
+) -> None:
     with contextlib.ExitStack() as stack:
         if metrics:
             from inc_proto.tunnel.metrics import serving_metrics
@@ -174,4 +212,6 @@ async def _serve(end: Hub | Spoke, metrics: Endpoint | None) -> None:
             bound = stack.enter_context(serving_metrics(metrics, end.status))
             log.info("metrics are at http://%s/metrics", bound)
         with contextlib.suppress(asyncio.CancelledError):  # Being stopped is how a service ends.
-            await end.run()
+            await until_one_ends(
+                end.run(), device.keep_configured(), warn_of_filtering(end.status, interface)
+            )

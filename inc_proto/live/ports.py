@@ -3,66 +3,109 @@
 import asyncio
 import contextlib
 import socket
+import struct
+import sys
+import time
 from collections.abc import Callable, Iterator
 
-from inc_proto.errors import InputError, NetworkError
+from inc_proto.errors import IncProtoError, NetworkError
+from inc_proto.live.addresses import FeedAddress
 from inc_proto.net.address import Endpoint
 from inc_proto.net.sockets import open_listener
 
-_SCHEME = "udp://"
 _LARGEST = 65535  # More than any UDP datagram, so that none is cut short.
 _BATCH = 64  # Datagrams read at one go. More saves wake-ups, and holds up the rest of the loop.
-
-
-def is_feed(text: str) -> bool:
-    return text.lower().startswith(_SCHEME)
-
-
-def feed_endpoint(url: str, *, listening: bool = False) -> Endpoint:
-    address, mark, _ = url[len(_SCHEME) :].partition("?")
-    if mark:
-        raise InputError(f"{url!r} has options, which are for the other program; leave them out")
-    # Players mark an address to listen on with @.
-    return Endpoint.resolve(address.removeprefix("@").removesuffix("/"), listening=listening)
+_SO_TIMESTAMP, _TIMEVAL = 29, struct.Struct("@ll")  # From Linux's headers.
 
 
 @contextlib.contextmanager
-def listening(endpoint: Endpoint, take: Callable[[bytes], None]) -> Iterator[Endpoint]:
-    """Hand each datagram that arrives to `take`. Gives the address, with the port it got."""
+def listening(address: FeedAddress, take: Callable[[bytes, float], None]) -> Iterator[Endpoint]:
+    """Hand each datagram to `take`, with the seconds that it has waited in the socket.
+
+    Gives the address, with the port it got.
+    """
 
     def read() -> None:
         for _ in range(_BATCH):
             try:
-                datagram = sock.recv(_LARGEST)
+                datagram, age = _receive(sock)
             except OSError:  # None is waiting.
                 return
-            take(datagram)
+            take(datagram, age)
 
     loop = asyncio.get_running_loop()
-    with open_listener(endpoint) as sock:
+    with _open_input(address) as sock:
+        if sys.platform == "linux":
+            sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         loop.add_reader(sock, read)
         try:
-            yield endpoint.with_port(sock.getsockname()[1])
+            yield address.endpoint.with_port(sock.getsockname()[1])
         finally:
             loop.remove_reader(sock)
+
+
+def _open_input(address: FeedAddress) -> socket.socket:
+    try:
+        return open_listener(address.endpoint, address.local)
+    except NetworkError as error:
+        # Its advice is --interface, which chooses the link's network and not the feed's.
+        if address.endpoint.ip.is_multicast and isinstance(cause := error.__cause__, OSError):
+            remedy = "choose its network with ?localaddr=IP, an address of this host"
+            raise _cannot("listen on", address, cause, remedy) from cause
+        raise
+
+
+def _receive(sock: socket.socket) -> tuple[bytes, float]:
+    if sys.platform != "linux":
+        return sock.recv(_LARGEST), 0.0
+    datagram, control, _, _ = sock.recvmsg(_LARGEST, socket.CMSG_SPACE(_TIMEVAL.size))
+    seconds, microseconds = _TIMEVAL.unpack(control[0][2]) if control else (time.time(), 0)
+    return datagram, max(time.time() - seconds - microseconds / 1e6, 0.0)
 
 
 class Outlet:
     """Unconnected, so that the program at the far end may come and go."""
 
-    def __init__(self, endpoint: Endpoint) -> None:
-        self.endpoint = endpoint
-        try:
-            self._socket = socket.socket(endpoint.family, socket.SOCK_DGRAM)
-        except OSError as error:
-            raise NetworkError(f"cannot send to {endpoint}: {error.strerror}") from error
-        self._socket.setblocking(False)
-        if not endpoint.ipv6:
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+    def __init__(self, address: FeedAddress) -> None:
+        self.endpoint = address.endpoint
+        self._destination = address.endpoint.address
+        with contextlib.ExitStack() as opened:
+            try:
+                self._socket = socket.socket(self.endpoint.family, socket.SOCK_DGRAM)
+                opened.enter_context(self._socket).setblocking(False)
+                self._aim(address.local)
+            except OSError as error:
+                remedy = "localaddr must be an address of this host" if address.local else ""
+                raise _cannot("send to", address, error, remedy) from error
+            opened.pop_all()
 
     async def send(self, datagram: bytes) -> None:
         """Raises OSError if the system refuses it."""
-        await asyncio.get_running_loop().sock_sendto(self._socket, datagram, self.endpoint.address)
+        await asyncio.get_running_loop().sock_sendto(self._socket, datagram, self._destination)
+
+    async def answered(self) -> None:
+        """Return when a program sends something back."""
+        while True:
+            with contextlib.suppress(ConnectionError):  # Windows reports a closed port so.
+                await asyncio.get_running_loop().sock_recv(self._socket, _LARGEST)
+                return
 
     def close(self) -> None:
         self._socket.close()
+
+    def _aim(self, local: str | None) -> None:
+        sock = self._socket
+        sock.bind((local or "", 0))
+        if not self.endpoint.ipv6:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        if local:
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(local))
+        if self.endpoint.zone:
+            device = socket.if_nametoindex(self.endpoint.zone)
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, device)
+            self._destination = (*self._destination[:3], device)
+
+
+def _cannot(action: str, address: FeedAddress, error: OSError, remedy: str) -> IncProtoError:
+    problem = f"cannot {action} {address.endpoint}: {error.strerror or error}"
+    return NetworkError(f"{problem}; {remedy}" if remedy else problem)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from random import Random
 
 from inc_proto.errors import TransferError
+from inc_proto.live.addresses import FeedAddress
 from inc_proto.live.ports import Outlet, listening
 from inc_proto.net.address import Endpoint
 
@@ -46,7 +47,7 @@ class _Feed:
         self.sent_at.append(time.monotonic())
         return _NUMBER.pack(len(self.sent_at) - 1) + self._filler
 
-    def take(self, datagram: bytes) -> None:
+    def take(self, datagram: bytes, _age: float) -> None:
         whole = datagram[_NUMBER.size :] == self._filler
         number = _NUMBER.unpack_from(datagram)[0] if whole else -1
         if self._highest < number < len(self.sent_at):
@@ -71,7 +72,7 @@ class Probe:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["Probe"]:
-        any_port = Endpoint.resolve("127.0.0.1:0", listening=True)
+        any_port = FeedAddress.parse("udp://127.0.0.1:0", listening=True)
         with contextlib.ExitStack() as ports:
             self.outputs = [ports.enter_context(listening(any_port, f.take)) for f in self._feeds]
             yield self
@@ -85,7 +86,9 @@ class Probe:
         """
         with contextlib.ExitStack() as opened:
             outlets = [
-                opened.enter_context(contextlib.closing(Outlet(Endpoint.resolve(address))))
+                opened.enter_context(
+                    contextlib.closing(Outlet(FeedAddress.parse(f"udp://{address}")))
+                )
                 for address in inputs
             ]
             await self._knock(outlets)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 from collections import deque
 from dataclasses import dataclass, replace
@@ -9,13 +10,12 @@ from typing import NoReturn
 
 from inc_proto.errors import IncProtoError, TransferError
 from inc_proto.limits import MAX_DATAGRAM, MAX_QUEUED_BYTES, MAX_QUEUED_DATAGRAMS
-from inc_proto.live.notices import Notices
 from inc_proto.net.datagrams import DatagramSender
 from inc_proto.net.sender import Sender
+from inc_proto.notices import Notices
+from inc_proto.reconnecting import keep_connected
 
-# Seconds from a flow's failure to the next invitation. Less finds a restarted receiver sooner,
-# and troubles one that keeps refusing more often.
-_PAUSE = 0.2
+_log = logging.getLogger("inc_proto.live")
 
 
 @dataclass
@@ -34,7 +34,7 @@ class SentFeed:
         self._time = asyncio.get_running_loop().time
         self._flow: DatagramSender | None = None
         self._counts = SentCounts()  # All but the open flow's.
-        self._notices = Notices()
+        self._notices = Notices(_log, memory=10.0)
         self._given_to_flow = 0
         self._waiting: deque[tuple[float, bytes]] = deque()
         self._waiting_bytes = 0
@@ -49,29 +49,24 @@ class SentFeed:
             counts.dropped += of_flow.dropped
         return counts
 
-    def offer(self, datagram: bytes) -> None:
+    def offer(self, datagram: bytes, age: float = 0.0) -> None:
+        """`age` is the seconds that it has waited already, as it does while we are paused."""
         self._counts.offered += 1
         if len(datagram) > MAX_DATAGRAM:  # IPv6 allows 20 bytes more.
             self._counts.dropped += 1
+        elif self._latency and age > self._latency:
+            self._counts.late += 1
         elif not self._give_to_flow(datagram):
-            self._waiting.append((self._time(), datagram))
+            self._waiting.append((self._time() - age, datagram))
             self._waiting_bytes += len(datagram)
             self._trim()
 
     async def serve(self) -> NoReturn:
         """Raises only what another try would not mend, such as a receiver that is too old."""
-        while True:
-            try:
-                self._flow = await self._sender.open_datagrams(self._name, self._latency)
-                self._notices.say(logging.INFO, f"{self._name} has joined")
-                self._trim()
-                while self._waiting and self._give_to_flow(self._waiting[0][1]):
-                    self._take_oldest()
-                await self._flow.failure()
-            except TransferError as error:
-                self._notices.say(logging.WARNING, f"{error}; its feed waits for it")
-                self._retire_flow()
-            await asyncio.sleep(_PAUSE)
+        call = functools.partial(self._sender.open_datagrams, self._name, self._latency)
+        await keep_connected(
+            call, self._carry, _log, calling=True, meanwhile="its feed waits for it"
+        )
 
     async def close(self, seconds: float) -> None:
         """Once `serve` has ended: take up to so long to deliver what is under way."""
@@ -87,6 +82,18 @@ class SentFeed:
             while self._waiting:
                 self._take_oldest()
                 self._counts.dropped += 1
+
+    async def _carry(self, flow: DatagramSender) -> None:
+        self._flow = flow
+        self._notices.info(f"{self._name} has joined")
+        self._trim()
+        while self._waiting and self._give_to_flow(self._waiting[0][1]):
+            self._take_oldest()
+        try:
+            await flow.failure()
+        except TransferError:  # When it is cancelled, `close` still needs the flow.
+            self._retire_flow()
+            raise
 
     def _give_to_flow(self, datagram: bytes) -> bool:
         if not self._flow:

@@ -1,4 +1,4 @@
-"""A Linux TUN device: make it, configure it, and move packets through it."""
+"""A Linux TUN device: make it, and move packets through it."""
 
 import asyncio
 import contextlib
@@ -12,28 +12,37 @@ from typing import NoReturn
 
 from inc_proto.errors import InputError, NetworkError
 from inc_proto.tunnel.addresses import Interface, Subnet
-from inc_proto.tunnel.offload import from_frame, to_frame
-from inc_proto.tunnel.packets import MAX_SEGMENTS, MTU
+from inc_proto.tunnel.configuration import Configuration
+from inc_proto.tunnel.offload import from_frame, split_train, to_frame
+from inc_proto.tunnel.packets import LONGEST_WAIT
 
 _CLONE_DEVICE = "/dev/net/tun"
-# From <linux/if_tun.h>, <linux/if_link.h> and <linux/if_addr.h>.
+# From <linux/if_tun.h>.
 _TUNSETIFF, _TUNSETOFFLOAD = 0x400454CA, 0x400454D0
 _FLAGS = 0x1 | 0x1000 | 0x4000 | 0x8000  # IFF_TUN, IFF_NO_PI, IFF_VNET_HDR and IFF_TUN_EXCL.
 _OFFLOADS = 0x1 | 0x2 | 0x4  # TUN_F_CSUM, TUN_F_TSO4 and TUN_F_TSO6.
-_ADDR_GEN_MODE_NONE, _IFA_F_NODAD = 1, 0x2
 _INTERFACE_REQUEST = struct.Struct("16sH22x")
-_LARGEST_READ = 1 << 16
+_LARGEST_READ = 10 + 40 + 0xFFFF  # The virtio header, and IPv6's with its largest payload.
 _BATCH = 64  # Packets in one turn. More saves wake-ups, and keeps the socket waiting longer.
+_PULSE = 1.0  # Seconds between looks at an idle device, so that a longer gap means a pause.
+_MOST_QUEUED = 1 << 14  # Packets dropped after a pause. The kernel queues 500 unless told more.
 _ALTERNATIVE = "`inc-proto send NAME=udp://HOST:PORT` carries datagrams without one"
 
 
 class Device:
     """Any descriptor that reads and writes one frame of `offload` at a time."""
 
-    def __init__(self, name: str, descriptor: int) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, descriptor: int, configuration: Configuration | None = None
+    ) -> None:
+        self.name, self._configuration = name, configuration
+        self.stale_packets = 0
         self._descriptor = descriptor
         os.set_blocking(descriptor, False)
+
+    async def keep_configured(self) -> NoReturn:
+        assert self._configuration, "only `open_device` configures a device"
+        await self._configuration.keep()
 
     def write(self, packet: bytes) -> bool:
         """Whether the kernel took it. A device that is down takes none."""
@@ -44,13 +53,23 @@ class Device:
         return True
 
     async def read_into(self, take: Callable[[bytes], None]) -> NoReturn:
+        """After a long pause of this process, what the kernel has queued is dropped.
+
+        A TUN device does not tell a packet's age, so the length of the pause stands for it.
+        """
         loop = asyncio.get_running_loop()
         failure: asyncio.Future[NoReturn] = loop.create_future()
+        looked_at = loop.time()
 
         def read_batch() -> None:
+            nonlocal looked_at
             try:
                 for _ in range(_BATCH):
-                    take(from_frame(os.read(self._descriptor, _LARGEST_READ)))
+                    earlier, looked_at = looked_at, loop.time()
+                    if looked_at > earlier + LONGEST_WAIT:
+                        self._drop_queued()
+                    for packet in split_train(from_frame(os.read(self._descriptor, _LARGEST_READ))):
+                        take(packet)
             except BlockingIOError:
                 pass
             except Exception as error:
@@ -61,9 +80,18 @@ class Device:
 
         loop.add_reader(self._descriptor, read_batch)
         try:
+            while not failure.done():
+                await asyncio.wait([failure], timeout=_PULSE)
+                read_batch()
             await failure
         finally:
             loop.remove_reader(self._descriptor)
+
+    def _drop_queued(self) -> None:
+        """Raises BlockingIOError once the queue is empty."""
+        for _ in range(_MOST_QUEUED):
+            os.read(self._descriptor, _LARGEST_READ)
+            self.stale_packets += 1
 
 
 @contextlib.contextmanager
@@ -78,8 +106,7 @@ def open_device(
         raise InputError(f"bad device name {name!r}: use 1 to 15 letters, digits, _, . and -")
     descriptor = _create(name)
     try:
-        _configure(name, addresses, routes)
-        yield Device(name, descriptor)
+        yield Device(name, descriptor, Configuration(name, addresses, routes))
     finally:
         os.close(descriptor)
 
@@ -109,32 +136,3 @@ def _create(name: str) -> int:
             f"a TUN device needs {reason} ({error.strerror}); {_ALTERNATIVE}"
         ) from None
     return descriptor
-
-
-def _configure(name: str, addresses: Sequence[Interface], routes: Sequence[Subnet]) -> None:
-    from pyroute2 import IPRoute, NetlinkError  # Slow to import, and only there on Linux.
-
-    step = f"configure {name}"
-    try:
-        with IPRoute() as netlink:
-            (index,) = netlink.link_lookup(ifname=name)
-            # With no link-local address, the kernel solicits no routers on an idle tunnel.
-            with contextlib.suppress(NetlinkError):  # A kernel without IPv6.
-                mode = {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", _ADDR_GEN_MODE_NONE)]}
-                netlink.link("set", index=index, IFLA_AF_SPEC={"attrs": [("AF_INET6", mode)]})
-            netlink.link("set", index=index, mtu=MTU, gso_max_segs=MAX_SEGMENTS, state="up")
-            for address in addresses:
-                step = f"give {name} the address {address}"
-                netlink.addr(
-                    "add",
-                    index=index,
-                    address=str(address.ip),
-                    prefixlen=address.network.prefixlen,
-                    flags=_IFA_F_NODAD,
-                )
-            for route in routes:
-                step = f"route {route} to {name}"
-                netlink.route("add", dst=str(route), oif=index)
-    except NetlinkError as error:
-        reason = "the host has it already" if error.code == errno.EEXIST else None
-        raise NetworkError(f"cannot {step}: {reason or os.strerror(error.code)}") from None

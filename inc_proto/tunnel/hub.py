@@ -1,19 +1,16 @@
 """The hub: one flow to each spoke and one back, and a switch between them and the device."""
 
-import asyncio
 import functools
 from ipaddress import ip_address
 
-from inc_proto.errors import InputError, PeerTimeoutError, TransferError
+from inc_proto.errors import InputError, TransferError
 from inc_proto.net.sender import Sender
+from inc_proto.reconnecting import keep_connected
 from inc_proto.tunnel.addresses import AddressPlan
 from inc_proto.tunnel.device import Device
 from inc_proto.tunnel.packets import heading_of
-from inc_proto.tunnel.peer import Peer, log, until_one_ends
+from inc_proto.tunnel.peer import Flows, Peer, log, until_one_ends
 from inc_proto.tunnel.status import TunnelStatus
-
-_RETRY = 0.1  # Seconds before a spoke is invited again, so that no failure can spin.
-_REFUSED_RETRY = 2.0  # The same for one that cannot be served, such as one of release 0.1.
 
 
 class Hub:
@@ -45,15 +42,14 @@ class Hub:
 
     def status(self) -> TunnelStatus:
         peers = {name: spoke.status() for name, spoke in self._spokes.items()}
+        dropped = self._dropped | {"stale": self._device.stale_packets}
         if not self._began:
-            return TunnelStatus(peers, dict(self._dropped), 0, 0.0)
+            return TunnelStatus(peers, dropped, 0, 0.0)
         statistics = self._sender.statistics()
         for name, flow in statistics.receivers.items():
             peers[name].up &= flow.state == "active"
             peers[name].loss, peers[name].round_trip = flow.loss, flow.round_trip
-        return TunnelStatus(
-            peers, dict(self._dropped), statistics.dropped, statistics.airtime_saved
-        )
+        return TunnelStatus(peers, dropped, statistics.dropped, statistics.airtime_saved)
 
     def take_from_device(self, packet: bytes) -> None:
         if not (heading := heading_of(packet)):
@@ -85,20 +81,14 @@ class Hub:
 
     async def _serve(self, spoke: Peer) -> None:
         take = functools.partial(self.take_from_spoke, spoke.name)
-        complaint = ""
-        while True:
-            try:
-                out = await self._sender.open_datagrams(
-                    spoke.name, latency=self._latency, fair=True
-                )
-                into = out.way_back()
-            except (TransferError, InputError) as error:
-                if str(error) != complaint:
-                    log.warning("%s", complaint := str(error))
-                if isinstance(error, InputError):  # Our last flow may have outlived its way back.
-                    self._sender.abort(spoke.name)
-                await asyncio.sleep(0 if isinstance(error, PeerTimeoutError) else _REFUSED_RETRY)
-                continue
-            complaint = ""
-            await spoke.carry(out, into, take)
-            await asyncio.sleep(_RETRY)
+        call = functools.partial(self._call, spoke.name)
+        await keep_connected(call, lambda flows: spoke.carry(flows, take), log, calling=True)
+
+    async def _call(self, name: str) -> Flows:
+        try:
+            out = await self._sender.open_datagrams(name, latency=self._latency, fair=True)
+            return out, out.way_back()
+        except InputError as error:
+            # The spoke is of release 0.1, or our last flow has outlived its way back.
+            self._sender.abort(name)
+            raise TransferError(str(error)) from None

@@ -10,18 +10,18 @@ from typing import Any
 
 from inc_proto.errors import TransferError
 from inc_proto.net.datagrams import DatagramReceiver, DatagramSender
-from inc_proto.tunnel.packets import MTU, is_tcp
+from inc_proto.notices import Notices
+from inc_proto.tunnel.packets import LONGEST_WAIT, MTU, is_tcp
 from inc_proto.tunnel.status import PeerStatus
 
 log = logging.getLogger("inc_proto.tunnel")
 
-# While the peer is away, so many of the newest packets wait for so many seconds. More would
-# deliver more that is stale.
-_WAITING_PACKETS, _LONGEST_WAIT = 64, 5.0
+_WAITING_PACKETS = 64  # The newest, while the peer is away. More would deliver more that is stale.
 # TCP's last retry may have gone to a peer that had died. Sent again to its successor, it spares TCP
 # the rest of its backoff. It is kept for so many seconds, well inside a segment's lifetime.
 _LONGEST_RETRY = 60.0
-_COMPLAINT_INTERVAL = 60.0  # Seconds between log lines on one kind of bad packet.
+
+Flows = tuple[DatagramSender, DatagramReceiver]
 
 
 class Peer:
@@ -31,7 +31,7 @@ class Peer:
         self._out: DatagramSender | None = None
         self._waiting: deque[tuple[bytes, int, float]] = deque()
         self._latest: dict[int, tuple[bytes, float]] = {}  # By lane. A retry is never a train.
-        self._complained_at: dict[str, float] = {}
+        self._bad_packets = Notices(log, memory=60.0)
 
     def send(self, packet: bytes, lane: int) -> None:
         if len(packet) <= MTU:
@@ -51,17 +51,14 @@ class Peer:
             self.counts.dropped["down"] += 1
 
     def refuse(self, reason: str, describe: Callable[[], str]) -> None:
-        """Count a bad packet from this peer, and log it unless one like it was logged lately."""
+        """Count a bad packet from this peer, and log it unless one like it came lately."""
         self.counts.dropped[reason] += 1
-        now, last = time.monotonic(), self._complained_at.get(reason)
-        if last is None or now > last + _COMPLAINT_INTERVAL:
-            self._complained_at[reason] = now
+        if self._bad_packets.is_news(reason):
             log.warning("dropped a packet from %s: %s", self.name, describe())
 
-    async def carry(
-        self, out: DatagramSender, into: DatagramReceiver, take: Callable[[bytes], None]
-    ) -> None:
+    async def carry(self, flows: Flows, take: Callable[[bytes], None]) -> None:
         """Use these flows until either ends. `take` gets each packet that arrives."""
+        out, into = flows
 
         async def receive() -> None:
             while packets := await into.receive_many():
@@ -92,7 +89,7 @@ class Peer:
         waiting, self._waiting = self._waiting, deque()
         latest, self._latest, now = self._latest, {}, time.monotonic()
         for packet, lane, since in waiting:
-            if now < since + _LONGEST_WAIT:
+            if now < since + LONGEST_WAIT:
                 self.send(packet, lane)
             else:
                 self.counts.dropped["down"] += 1

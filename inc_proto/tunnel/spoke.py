@@ -4,10 +4,12 @@ import asyncio
 
 from inc_proto.errors import InputError, TransferError
 from inc_proto.net.receiver import Receiver
+from inc_proto.notices import Notices
+from inc_proto.reconnecting import keep_connected
 from inc_proto.tunnel.ack_delay import DEFAULT_ACK_DELAY, AckDelay
 from inc_proto.tunnel.device import Device
 from inc_proto.tunnel.packets import heading_of, is_unicast
-from inc_proto.tunnel.peer import Peer, log, until_one_ends
+from inc_proto.tunnel.peer import Flows, Peer, log, until_one_ends
 from inc_proto.tunnel.status import TunnelStatus
 
 _ADVICE_AFTER = 10.0  # Seconds without a hub. Sooner would speak up at every restart.
@@ -39,8 +41,9 @@ class Spoke:
                 self._device.name,
                 receiver.address,
             )
+            serving = keep_connected(self._accept, self._carry, log, calling=False)
             await until_one_ends(
-                self._device.read_into(self.take_from_device), self._serve(), self._advise()
+                self._device.read_into(self.take_from_device), serving, self._advise()
             )
 
     def status(self) -> TunnelStatus:
@@ -48,7 +51,8 @@ class Spoke:
         if self._began:
             statistics = self._receiver.statistics()
             hub.loss, rejected = statistics.loss, statistics.dropped
-        return TunnelStatus({self._hub.name: hub}, dict(self._dropped), rejected)
+        dropped = self._dropped | {"stale": self._device.stale_packets}
+        return TunnelStatus({self._hub.name: hub}, dropped, rejected)
 
     def take_from_device(self, packet: bytes) -> None:
         if not (heading := heading_of(packet)):
@@ -68,26 +72,26 @@ class Spoke:
         if not self._device.write(packet):
             hub.counts.dropped["device"] += 1
 
-    async def _serve(self) -> None:
-        while True:
-            try:
-                into = await self._receiver.accept_datagrams()
-                out = into.way_back(latency=self._latency, fair=True)
-            except (TransferError, InputError) as error:
-                log.warning("%s", error)
-                continue
-            await self._hub.carry(out, into, self.take_from_hub)
-            into.abort("the spoke is reconnecting")
+    async def _accept(self) -> Flows:
+        try:
+            into = await self._receiver.accept_datagrams()
+            return into.way_back(latency=self._latency, fair=True), into
+        except InputError as error:
+            raise TransferError(str(error)) from None
+
+    async def _carry(self, flows: Flows) -> None:
+        await self._hub.carry(flows, self.take_from_hub)
+        flows[1].abort("the spoke is reconnecting")
 
     async def _advise(self) -> None:
         """While there is no hub, log each new sign of why."""
-        said, connections = "", 0
+        advice, connections = Notices(log), 0
         while True:
             await asyncio.sleep(_ADVICE_AFTER)
             hub = self._hub.status()
             if hub.up or hub.connections > connections:
-                said, connections = "", hub.connections
+                advice.clear()
+                connections = hub.connections
                 continue
             usual = "check that it runs, with this address and this network (--interface)"
-            if (advice := self._receiver.diagnosis() or usual) != said:
-                log.warning("no hub: %s", said := advice)
+            advice.warn(f"no hub: {self._receiver.diagnosis() or usual}")

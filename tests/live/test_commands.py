@@ -1,8 +1,10 @@
 """Feeds through `send` and `receive`, over real sockets."""
 
 import json
+import os
 import signal
 import socket
+import sys
 import time
 from random import Random
 
@@ -116,6 +118,40 @@ def test_a_receiver_serves_one_sender_after_another(start, program):
     assert b"2 datagrams delivered, 0 late, 0 dropped" in receiver.succeeds()
 
 
+def test_a_program_that_answers_is_pointed_to_the_tunnel_once(start, program):
+    player = program()
+    receiver = start("receive", "a", "--listen", ANY_PORT, player.out)
+    to = receiver.address()
+    for first in True, False:
+        sender = start("send", f"a={FEED}", "--to", to, "--json")
+        feed = sender.address()
+        for _ in range(3):
+            player.write(feed, b"heartbeat")
+            player.socket.sendto(b"command", player.socket.recvfrom(99)[1])
+        if first:
+            says(receiver, "answers are lost; `inc-proto tunnel`")
+        stopped(sender)
+    receiver.send_signal(signal.SIGINT)
+    assert "answers" not in receiver.result()[2]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux is asked for a datagram's age")
+def test_what_waited_in_the_socket_of_a_paused_sender_is_late(start, program):
+    player = program()
+    to = start("receive", "a", "--listen", ANY_PORT, player.out).address()
+    sender = start("send", f"a={FEED}", "--to", to, "--latency=500ms", "--json")
+    feed = sender.address()
+    says(sender, "has joined")
+    sender.send_signal(signal.SIGSTOP)
+    os.waitpid(sender.pid, os.WUNTRACED)
+    player.write(feed, *[b"stale"] * 100)
+    time.sleep(0.6)
+    player.write(feed, b"fresh")
+    sender.send_signal(signal.SIGCONT)
+    assert player.read() == [b"fresh"]
+    assert stopped(sender)["feeds"]["a"] == {"offered": 101, "sent": 1, "late": 100, "dropped": 0}
+
+
 def test_what_waits_for_an_absent_receiver_is_counted_and_unfinished_files_fail(
     start, make, program
 ):
@@ -172,6 +208,10 @@ def test_a_receiver_of_files_names_a_feed_once_and_gives_the_remedy(start, progr
         ("send a=udp://127.0.0.1", "HOST:PORT"),
         ("send a=udp://127.0.0.1:5?pkt_size=1316", "options"),
         ("send a=udp://127.0.0.1:9", "where the sender sends"),
+        ("send a=udp://@:9", "where the sender sends"),
+        ("send a=rtp://127.0.0.1:5", "RTP crosses unchanged as udp://"),
+        ("receive a --out rtp://127.0.0.1:5", "RTP crosses unchanged as udp://"),
+        ("receive a --out srt://127.0.0.1:5", "cannot use srt://"),
         (f"send a={FEED} a=README.md", "one udp:// feed"),
         (f"send a={FEED} --latency 100", "10 s"),
         ("send a=README.md --latency 1s", "--latency is for feeds"),

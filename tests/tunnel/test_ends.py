@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import socket
+import struct
 
 import pytest
 
@@ -20,8 +21,8 @@ class Host:
     def __init__(self, end, kernel):
         self.end, self._kernel = end, kernel
 
-    async def send(self, packet):
-        await asyncio.get_running_loop().sock_sendall(self._kernel, NO_OFFLOAD + packet)
+    async def send(self, packet, offload=NO_OFFLOAD):
+        await asyncio.get_running_loop().sock_sendall(self._kernel, offload + packet)
 
     async def receive(self):
         receiving = asyncio.get_running_loop().sock_recv(self._kernel, 2000)
@@ -136,6 +137,39 @@ async def test_without_relay_the_hubs_kernel_gets_packets_between_spokes(address
     async with a_hub(address, relay=False) as hub, a_spoke(address) as alice:
         await alice.send(ip_packet(ALICE, BOB))
         assert await hub.receive() == ip_packet(ALICE, BOB)
+
+
+@pytest.mark.parametrize(("pause", "stale"), [(3, 0), (6, 5)])
+async def test_what_the_kernel_queued_during_a_long_pause_is_dropped(
+    address, monkeypatch, pause, stale
+):
+    old, fresh = ip_packet(HUB, ALICE, b"port old"), ip_packet(HUB, ALICE, b"port new")
+    loop = asyncio.get_running_loop()
+    async with a_hub(address) as hub, a_spoke(address) as alice:
+        await exchange(hub, alice)
+        for _ in range(5):
+            await hub.send(old)  # It does not yield to the loop.
+        monkeypatch.setattr(loop, "time", lambda real=loop.time: real() + pause)
+        await asyncio.sleep(0.01)
+        await hub.send(fresh)
+        assert [await alice.receive() for _ in range(6 - stale)] == [old] * (5 - stale) + [fresh]
+        assert hub.end.status().dropped["stale"] == stale
+
+
+@pytest.mark.usefixtures("virtual_time")
+async def test_an_idle_minute_is_no_pause(address):
+    async with a_hub(address) as hub, a_spoke(address) as alice:
+        await asyncio.sleep(60)
+        await exchange(hub, alice)
+        assert hub.end.status().dropped["stale"] == alice.end.status().dropped["stale"] == 0
+
+
+async def test_more_segments_than_a_train_holds_cross_as_several(address):
+    data = bytes(range(250)) * 8
+    async with a_hub(address) as hub, a_spoke(address) as alice:
+        await hub.send(tcp_packet(HUB, ALICE, data), struct.pack("=BBHHHH", 1, 1, 0, 100, 20, 16))
+        trains = [await alice.receive() for _ in range(3)]
+    assert [train[50:] for train in trains] == [data[:800], data[800:1600], data[1600:]]
 
 
 async def test_only_the_newest_packets_wait_for_an_absent_spoke(address):

@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from inc_proto import load_channel, sum_rates
+from inc_proto.live.addresses import FeedAddress
 from inc_proto.live.ports import listening
 from inc_proto.live.probe import DATAGRAM_SIZE, WARM_UP, Probe
-from inc_proto.net.address import Endpoint
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.wire.datagrams import PACKET_OVERHEAD, PIECE_OVERHEAD
 from tools.benchmark import srt
@@ -202,8 +202,8 @@ def video(work, runs, seconds):
         return [line.split()[-1] for line in lines if not line.startswith(b"#")]
 
     async def play(case, seed):
-        came, any_port = [], Endpoint.resolve(ANY_PORT, listening=True)
-        with listening(any_port, came.append) as output, processes() as start:
+        came, any_port = [], FeedAddress.parse(f"udp://{ANY_PORT}", listening=True)
+        with listening(any_port, lambda data, _: came.append(data)) as output, processes() as start:
             chain = Chain(start, work, case, [output], {}, seed)
             await asyncio.sleep(2 + 10 * case.path)  # For the handshake.
             to = f"udp://{chain.inputs[0]}?pkt_size={DATAGRAM_SIZE}"

@@ -35,6 +35,8 @@ def train(source, destination, size, segment=1000, offset=None):
 
 
 class _Recorder(list):
+    stale_packets = 0
+
     def write(self, packet):
         self.append(packet)
         return True

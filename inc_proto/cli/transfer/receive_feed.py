@@ -3,14 +3,14 @@
 import argparse
 import asyncio
 import contextlib
-import logging
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
 
 from inc_proto.cli.output import print_json
-from inc_proto.errors import InputError, TransferError
-from inc_proto.live.ports import Outlet, feed_endpoint, is_feed
+from inc_proto.errors import InputError
+from inc_proto.live.addresses import FeedAddress, hears, is_feed, refuse_other_url
+from inc_proto.live.ports import Outlet
 from inc_proto.live.receiving import ReceivedFeed
 from inc_proto.net.address import Endpoint
 from inc_proto.net.receiver import Receiver
@@ -18,19 +18,22 @@ from inc_proto.net.receiver import Receiver
 Once = Callable[[Receiver, argparse.Namespace, Awaitable[None]], Awaitable[None]]
 
 
-def destination(args: argparse.Namespace) -> Endpoint | None:
+def destination(args: argparse.Namespace) -> FeedAddress | None:
     """None if --out is not a feed."""
+    refuse_other_url(args.out)
     if not is_feed(args.out):
         return None
     if args.overwrite:
         raise InputError("--overwrite is for a folder, not for a udp:// feed")
-    endpoint = feed_endpoint(args.out)
-    if endpoint == Endpoint.resolve(args.listen, listening=True, zone_may_come=True):
-        raise InputError(f"a feed cannot go out to {endpoint}, where the receiver listens")
-    return endpoint
+    address = FeedAddress.parse(args.out)
+    if hears(Endpoint.resolve(args.listen, listening=True, zone_may_come=True), address.endpoint):
+        raise InputError(f"a feed cannot go out to {address.endpoint}, where the receiver listens")
+    return address
 
 
-async def forward(receiver: Receiver, to: Endpoint, args: argparse.Namespace, once: Once) -> None:
+async def forward(
+    receiver: Receiver, to: FeedAddress, args: argparse.Namespace, once: Once
+) -> None:
     """Until it is stopped. With --once, `once` is given the first sender's flow to wait for."""
     began = time.monotonic()
     with contextlib.closing(Outlet(to)) as outlet, contextlib.suppress(asyncio.CancelledError):
@@ -38,7 +41,7 @@ async def forward(receiver: Receiver, to: Endpoint, args: argparse.Namespace, on
         if args.once:
             await once(receiver, args, feed.forward_one_flow())
         else:
-            await _forward_each_flow(feed)
+            await feed.forward_each_flow()
     counts, statistics = feed.counts, receiver.statistics()
     if args.json:
         # In a transfer's report, `dropped` counts frames. Here it is the feed's.
@@ -50,11 +53,3 @@ async def forward(receiver: Receiver, to: Endpoint, args: argparse.Namespace, on
             f"{counts.dropped:,} dropped; loss on the link: {statistics.loss:.1%}",
             flush=True,
         )
-
-
-async def _forward_each_flow(feed: ReceivedFeed) -> None:
-    while True:
-        try:
-            await feed.forward_one_flow()
-        except TransferError as error:
-            feed.notices.say(logging.WARNING, f"{error}; waiting for a sender")

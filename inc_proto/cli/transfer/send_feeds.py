@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import os
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import asdict, astuple, fields
 from functools import partial
@@ -10,7 +11,8 @@ from functools import partial
 from inc_proto.cli import options
 from inc_proto.cli.output import complain, inform, print_table
 from inc_proto.errors import DeliveryError, IncProtoError, InputError
-from inc_proto.live.ports import feed_endpoint, is_feed, listening
+from inc_proto.live.addresses import FeedAddress, hears, is_feed, refuse_other_url
+from inc_proto.live.ports import listening
 from inc_proto.live.sending import SentCounts, SentFeed
 from inc_proto.net.address import Endpoint
 from inc_proto.net.arguments import as_latency
@@ -36,15 +38,18 @@ class Feeds:
     """It takes the receivers of feeds out of `paths`, which leaves those of files."""
 
     def __init__(self, paths: dict[str, list[str]], args: argparse.Namespace) -> None:
-        self.sources: dict[str, Endpoint] = {}
+        self.sources: dict[str, FeedAddress] = {}
         for name, given in list(paths.items()):
+            for path in given:
+                if not os.path.lexists(path):
+                    refuse_other_url(path)
             if any(map(is_feed, given)):
                 if len(given) > 1:
                     raise InputError(f"{name} can take one udp:// feed, or files, but not more")
-                self.sources[name] = feed_endpoint(paths.pop(name)[0], listening=True)
+                self.sources[name] = FeedAddress.parse(paths.pop(name)[0], listening=True)
         if args.latency is not None and not self.sources:
             raise InputError("--latency is for feeds, given as NAME=udp://HOST:PORT")
-        if self.sources and Endpoint.resolve(args.to) in self.sources.values():
+        if any(hears(each.endpoint, Endpoint.resolve(args.to)) for each in self.sources.values()):
             raise InputError(f"a feed cannot come from {args.to}, where the sender sends")
         self._latency = as_latency(args.latency)
         self._with_files, self._quiet = tuple(paths), args.quiet
@@ -92,7 +97,7 @@ class Feeds:
         for name, source in self.sources.items():
             if name not in bound:
                 same = [other for other, each in self.sources.items() if each == source]
-                sharing = same if source.address[1] else [name]
+                sharing = same if source.endpoint.address[1] else [name]
                 offer = partial(_offer_to, [self._feeds[other] for other in sharing])
                 bound |= dict.fromkeys(sharing, ports.enter_context(listening(source, offer)))
         for name in self.sources:
@@ -118,6 +123,6 @@ class Feeds:
             complain(str(DeliveryError(failures)))
 
 
-def _offer_to(feeds: Sequence[SentFeed], datagram: bytes) -> None:
+def _offer_to(feeds: Sequence[SentFeed], datagram: bytes, age: float) -> None:
     for feed in feeds:
-        feed.offer(datagram)
+        feed.offer(datagram, age)
