@@ -17,6 +17,7 @@ from inc_proto.errors import (
 
 if TYPE_CHECKING:
     from inc_proto.channel.files import load_channel
+    from inc_proto.channel.mode import Mode
     from inc_proto.channel.model import Channel
     from inc_proto.net.datagrams import DatagramReceiver, DatagramSender
     from inc_proto.net.keyfiles import generate_keys, load_key
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from inc_proto.net.receiver import Receiver
     from inc_proto.net.sender import Sender
     from inc_proto.net.streams import ReceiveStream, SendStream
+    from inc_proto.protocol.medium import Medium
     from inc_proto.sim.experiment import Experiment
     from inc_proto.sim.simulation import simulate
     from inc_proto.sim.turn import Choice, Turn
@@ -49,6 +51,8 @@ __all__ = [
     "InputError",
     "Key",
     "Link",
+    "Medium",
+    "Mode",
     "Network",
     "NetworkError",
     "OperationTable",
@@ -78,6 +82,7 @@ __all__ = [
 # Loaded on first use, so that each command pays only for what it needs.
 _HOMES = {
     "channel.files": ("load_channel",),
+    "channel.mode": ("Mode",),
     "channel.model": ("Channel",),
     "net.datagrams": ("DatagramReceiver", "DatagramSender"),
     "net.keyfiles": ("generate_keys", "load_key"),
@@ -85,6 +90,7 @@ _HOMES = {
     "net.receiver": ("Receiver",),
     "net.sender": ("Sender",),
     "net.streams": ("ReceiveStream", "SendStream"),
+    "protocol.medium": ("Medium",),
     "sim.experiment": ("Experiment",),
     "sim.simulation": ("simulate",),
     "sim.turn": ("Choice", "Turn"),

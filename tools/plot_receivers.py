@@ -10,7 +10,7 @@ from pathlib import Path
 from random import Random
 
 from inc_proto.channel.files import load_channel
-from inc_proto.protocol.link.machine import LinkSettings
+from inc_proto.link.machine import LinkSettings
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.markdown import markdown_table
 from inc_proto.sim.plots import plot_scaling
@@ -22,7 +22,7 @@ SCHEMES = ("group", "pairs", "routing")
 
 def packets_per_slot(channel, scheme, packets, seed):
     names = tuple(f"rx{index}" for index in range(channel.receivers))
-    settings, random = SenderSettings(names, scheme, local=True), Random(seed)
+    settings, random = SenderSettings(names, scheme), Random(seed)
     data = {name: random.randbytes(packets * settings.packet_size) for name in names}
     network = VirtualNetwork(data, channel, settings, LinkSettings(seed=seed))
     if not network.run() or network.received != data:

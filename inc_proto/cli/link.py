@@ -13,8 +13,8 @@ from inc_proto.channel.files import load_channel
 from inc_proto.cli import options
 from inc_proto.cli.output import inform, print_json, print_table
 from inc_proto.cli.running import run_command
+from inc_proto.link.machine import LinkSettings
 from inc_proto.net.link import RunningLink, run_link
-from inc_proto.protocol.link.machine import LinkSettings
 from inc_proto.protocol.statistics import LinkStatistics
 from inc_proto.wire.keys import check_names
 

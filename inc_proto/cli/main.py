@@ -75,6 +75,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Nothing here multiplies large matrices, and idle BLAS threads cost start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
+        if path := os.environ.get("INC_PROTO_TRACE"):
+            importlib.import_module("inc_proto.cli.tracing").trace_to(path)
         return _run(sys.argv[1:] if arguments is None else arguments)
     except IncProtoError as error:
         complain(str(error))

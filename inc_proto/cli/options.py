@@ -25,6 +25,10 @@ def _option(parse: Callable[[str], float]) -> Callable[[str], float]:
 bit_rate, byte_count, duration = map(_option, (units.bit_rate, units.byte_count, units.duration))
 
 
+# For each of `MediumOptions`, how argparse reads it.
+_MEDIUM_FLAGS: dict[str, dict[str, Any]] = {}
+
+
 def assignment(text: str, form: str) -> tuple[str, str]:
     name, _, value = text.partition("=")
     if not name or not value:
@@ -44,11 +48,13 @@ def add_security(parser: argparse.ArgumentParser) -> None:
     choice.add_argument("--key", metavar="FILE", help="a key file from keygen")
     choice.add_argument("--insecure", action="store_true", help="use no key off loopback")
     parser.add_argument("--interface", metavar="IF", help="a device, or its IPv4 address")
+    for name, how in _MEDIUM_FLAGS.items():
+        parser.add_argument(flag(name), default=None, **how)
 
 
 def security(args: argparse.Namespace) -> dict[str, Any]:
     """What `add_security` reads, as arguments for a Sender or a Receiver."""
-    return {"key": args.key, "insecure": args.insecure, "interface": args.interface}
+    return {name: getattr(args, name) for name in ("key", "insecure", "interface", *_MEDIUM_FLAGS)}
 
 
 def add_listening(parser: argparse.ArgumentParser, peer: str) -> None:

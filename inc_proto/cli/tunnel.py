@@ -13,7 +13,8 @@ from inc_proto.cli import options
 from inc_proto.cli.output import print_json
 from inc_proto.cli.running import run_command, showing_notices
 from inc_proto.errors import InputError
-from inc_proto.net.address import Endpoint
+from inc_proto.media.choice import is_udp
+from inc_proto.media.udp.address import Endpoint
 from inc_proto.net.arguments import as_latency
 from inc_proto.net.receiver import Receiver
 from inc_proto.net.sender import Sender
@@ -132,7 +133,8 @@ async def _resolve_names(args: argparse.Namespace) -> bool:
     """
     try:
         for flag in ("to", "listen", "metrics"):
-            if _HOST_NAME.fullmatch(given := getattr(args, flag, None) or ""):
+            given = getattr(args, flag, None) or ""
+            if is_udp(given) and _HOST_NAME.fullmatch(given):
                 setattr(args, flag, str(await _resolve_when_possible(given, flag != "to")))
     except asyncio.CancelledError:
         return False
@@ -188,6 +190,8 @@ def _refuse_loop(
     outer: str, interface: str | None, addresses: Sequence[Interface], routes: Sequence[Subnet]
 ) -> None:
     """The tunnel's own frames must not be routed into it."""
+    if not is_udp(outer):
+        return
     ip = Endpoint.resolve(outer, listening=True, zone_may_come=True).ip
     for address in addresses:
         if ip in address.network:

@@ -87,6 +87,10 @@ class Backlog:
         ]
         self.next_sequence[flow] += len(payloads)
 
+    def skip(self, flow: int, count: int) -> None:
+        """Count packets that are sent without entering a queue."""
+        self.next_sequence[flow] += count
+
     def regroup(self, helpers: Sequence[int], pairs: Iterable[Pair]) -> None:
         """Say who helps whom, and which pairs may premix. Other knowledge is forgotten."""
         old_mixed = self.mixed

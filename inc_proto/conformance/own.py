@@ -19,7 +19,8 @@ from inc_proto.conformance.lines import (
 )
 from inc_proto.conformance.own_layouts import as_text, from_text
 from inc_proto.errors import InputError, ProtocolError
-from inc_proto.protocol.receiving.machine import ReceiverMachine
+from inc_proto.protocol.medium import Medium
+from inc_proto.protocol.receiver import ReceiverMachine
 from inc_proto.wire.frames import REPORT, parse_exactly
 from inc_proto.wire.items import decode_item
 from inc_proto.wire.messages import ITEM, RESUME
@@ -72,7 +73,8 @@ class OwnImplementation:
 
     def _start(self, values: Values) -> Values:
         name, key = own_sealing.named_key(values)
-        self._machine, self._now = ReceiverMachine(name, key, bytes.fromhex(values["entropy"])), 0.0
+        self._machine = ReceiverMachine(name, Medium(), key, bytes.fromhex(values["entropy"]))
+        self._now = 0.0
         return {}
 
     def _receive(self, values: Values) -> Values:
@@ -86,7 +88,9 @@ class OwnImplementation:
         outgoing = machine.poll(self._now)
         self._now += _STEP_TIME
         outgoing += machine.poll(self._now)
-        return as_text({"stream": stream, "sent": [one for run, _ in outgoing for one in run]})
+        return as_text(
+            {"stream": stream, "sent": [one for batch in outgoing for one in batch.frames]}
+        )
 
 
 def _read_all(machine: ReceiverMachine) -> bytes:

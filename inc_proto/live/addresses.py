@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address
 
 from inc_proto.errors import InputError
-from inc_proto.net.address import Endpoint
+from inc_proto.media.udp.address import Endpoint
 
 _SCHEME = "udp://"
 _ANY_URL = re.compile(r"([a-z][a-z0-9+]+)://", re.IGNORECASE)  # One letter is a Windows drive.

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 
 from inc_proto.errors import IncProtoError, NetworkError
 from inc_proto.live.addresses import FeedAddress
-from inc_proto.net.address import Endpoint
-from inc_proto.net.sockets import open_listener
+from inc_proto.media.udp.address import Endpoint
+from inc_proto.media.udp.sockets import open_listener
 
 _LARGEST = 65535  # More than any UDP datagram, so that none is cut short.
 _BATCH = 64  # Datagrams read at one go. More saves wake-ups, and holds up the rest of the loop.

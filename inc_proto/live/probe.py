@@ -12,7 +12,7 @@ from random import Random
 from inc_proto.errors import TransferError
 from inc_proto.live.addresses import FeedAddress
 from inc_proto.live.ports import Outlet, listening
-from inc_proto.net.address import Endpoint
+from inc_proto.media.udp.address import Endpoint
 
 DATAGRAM_SIZE = 1316  # Seven MPEG-TS packets, as video tools send them.
 WARM_UP = 2.0  # Seconds at the full rate before any is timed, in which the loss is learned.

@@ -1,38 +1,26 @@
-"""Run one state machine on one socket, with one timer."""
+"""Run one state machine on one medium, with one timer."""
 
 import asyncio
-import errno
 import logging
-import socket
 from collections.abc import Callable, Coroutine
 
 from inc_proto.errors import NetworkError
-from inc_proto.net.address import SocketAddress
-from inc_proto.net.transports.choice import open_transport
-from inc_proto.net.transports.interface import Transport
-from inc_proto.protocol.machine import NEVER, Machine
+from inc_proto.protocol.machine import NEVER, Address, Machine
+from inc_proto.protocol.medium import Medium, deliver
 
-# A task that never has to wait still lets the socket be served this often. A turn must be long
-# enough to consume one wake-up's datagrams, or they pile up in the reorder buffer.
+# A task that never has to wait still lets the medium be served this often. A turn must be long
+# enough to consume one wake-up's frames, or they pile up in the reorder buffer.
 _LONGEST_TURN = 0.005
-_ERROR_MEMORY = 10.0  # Seconds. Even a sender that nobody answers sends again within them.
-_PASSING_ERRORS = (errno.ENOBUFS, errno.EAGAIN)  # A full queue is a loss like any other.
 
 log = logging.getLogger("inc_proto.net")
 
 
 class Driver:
-    _transport: Transport
-
-    def __init__(self, machine: Machine) -> None:
+    def __init__(self, medium: Medium) -> None:
+        self.medium = medium
         self.on_departure: Callable[[float], None] | None = None
-        # Given a batch's source and first datagram, the address by which the machine knows it.
-        self.identify: Callable[[SocketAddress, bytes], SocketAddress] | None = None
-        self.batches_received = 0
-        self.too_large = False  # The system refused a datagram for its size.
         self.muted = False
-        self._machine = machine
-        self._send_error: tuple[OSError, float] | None = None
+        self._machine: Machine | None = None
         self._helpers: set[asyncio.Task[None]] = set()
         self._chores: list[Callable[[], bool]] = []
         self._loop = asyncio.get_running_loop()
@@ -43,11 +31,15 @@ class Driver:
         self._turn_ends = 0.0
 
     @classmethod
-    async def start(cls, machine: Machine, sock: socket.socket) -> "Driver":
-        driver = cls(machine)
-        driver._transport = await open_transport(sock, driver)
-        driver.wake()
+    async def open(cls, medium: Medium) -> "Driver":
+        """A machine is made from what the open medium is like, and then given to `run`."""
+        driver = cls(medium)
+        await medium.open(driver)
         return driver
+
+    def run(self, machine: Machine) -> None:
+        self._machine = machine
+        self.wake()
 
     async def close(self) -> None:
         self.fail(NetworkError("the endpoint is closed"))
@@ -56,7 +48,7 @@ class Driver:
         try:
             await asyncio.gather(*self._helpers, return_exceptions=True)
         finally:
-            await self._transport.close()
+            await self.medium.close()
 
     def run_beside(self, work: Coroutine[object, object, None]) -> None:
         """Run this until the driver closes. Its failure is the driver's."""
@@ -78,27 +70,10 @@ class Driver:
         self._chores.append(chore)
         self.wake()
 
-    async def replace_socket(self, sock: socket.socket) -> None:
-        """What waits in the old one is lost, and repaired like any other loss."""
-        old, self._transport = self._transport, await open_transport(sock, self)
-        self.wake()
-        await asyncio.shield(old.close())
-
-    def replace_machine(self, machine: Machine) -> None:
-        self._machine = machine
-        self.wake()
-
     def check(self) -> None:
         """Raise the driver's error, if it has one."""
         if self._error:
             raise self._error
-
-    @property
-    def send_error(self) -> str | None:
-        """Why the system refused to send, if it lately did."""
-        if self._send_error and self._loop.time() < self._send_error[1] + _ERROR_MEMORY:
-            return self._send_error[0].strerror
-        return None
 
     async def wait(self, condition: Callable[[], object]) -> None:
         """Return once the condition holds; it is tried after each step of the machine."""
@@ -124,23 +99,13 @@ class Driver:
         except TimeoutError:
             pass
 
-    def received(self, datagrams: list[bytes], source: SocketAddress, age: float) -> None:
-        self.batches_received += 1
+    def received(self, frames: list[bytes], source: Address, age: float = 0.0) -> None:
         try:
-            if self.identify:
-                source = self.identify(source, datagrams[0])
-            self._machine.receive(datagrams, source, self._loop.time() - age)
+            if self._machine and not self._error:
+                deliver(self.medium, self._machine, frames, source, self._loop.time() - age)
+                self.wake()
         except Exception as error:  # A fault of ours must reach the caller, not only the log.
             self.fail(error)
-
-    def send_failed(self, error: OSError) -> None:
-        if error.errno == errno.EMSGSIZE:
-            self.too_large = True
-            self.wake()
-        elif not isinstance(error, ConnectionError):  # That is the far end's closed port.
-            if error.strerror != self.send_error and error.errno not in _PASSING_ERRORS:
-                log.warning("this host refuses to send: %s", error.strerror)
-            self._send_error = error, self._loop.time()
 
     def wake(self) -> None:
         if not self._stepping_soon:
@@ -155,20 +120,18 @@ class Driver:
 
     def _step(self) -> None:
         self._stepping_soon = False
-        if self._error:
+        if self._error or not self._machine:
             return
         try:
             if self._chores:
                 self._chores = [chore for chore in self._chores if chore()]
-            if not self._transport.blocked:
-                outgoing = self._machine.poll(self._loop.time())
-                if outgoing and self.on_departure:
-                    self.on_departure(self._loop.time())
-                for datagrams, destination in () if self.muted else outgoing:
-                    self._transport.send(datagrams, destination)
+            batches = self._machine.poll(self._loop.time())
+            now = self._loop.time()
+            if batches and self.on_departure:
+                self.on_departure(now)
+            self.medium.send([] if self.muted else batches, now)
             self._notify()
-            if not self._transport.blocked:
-                self._set_timer(self._machine.deadline())
+            self._set_timer(min(self._machine.deadline(), self.medium.deadline()))
         except Exception as error:
             self.fail(error)
 

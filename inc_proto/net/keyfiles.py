@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from inc_proto.errors import InputError
-from inc_proto.net.address import Endpoint
 from inc_proto.net.arguments import as_names
+from inc_proto.protocol.medium import Medium
 from inc_proto.wire.keys import Key, check_names
 
 KeyLike = Key | str | os.PathLike[str]
@@ -88,14 +88,16 @@ def load_key(path: str | os.PathLike[str]) -> Key:
     return key
 
 
-def key_for(endpoint: Endpoint, names: Iterable[str], key: KeyLike | None, insecure: bool) -> Key:
+def key_for(medium: Medium, names: Iterable[str], key: KeyLike | None, insecure: bool) -> Key:
     """The key to use, which may be left out only on loopback or on purpose."""
     if isinstance(key, str | os.PathLike):
         return load_key(key)
     if not isinstance(key, Key | None):
         raise InputError(f"give the key as a Key or a path, not as {type(key).__name__}")
-    if key is None and not (insecure or endpoint.ip.is_loopback):
-        raise InputError(f"{endpoint} is not loopback: give --key (see keygen), or --insecure")
+    if key is None and not (insecure or medium.capabilities.private):
+        raise InputError(
+            f"{medium.address} is not loopback: give --key (see keygen), or --insecure"
+        )
     return key or Key.public(names)
 
 

@@ -11,11 +11,11 @@ from typing import NamedTuple, Self
 from inc_proto.channel.files import load_channel
 from inc_proto.channel.model import Channel
 from inc_proto.errors import InputError
-from inc_proto.net.address import AddressLike, Endpoint, SocketAddress
+from inc_proto.link.machine import REPLIES, LinkMachine, LinkSettings
+from inc_proto.media.udp.address import AddressLike, Endpoint, SocketAddress
+from inc_proto.media.udp.medium import UdpListener
 from inc_proto.net.arguments import as_integer, as_names, as_rate, as_seconds
 from inc_proto.net.driver import Driver
-from inc_proto.net.sockets import buffered_datagrams, open_listener
-from inc_proto.protocol.link.machine import REPLIES, LinkMachine, LinkSettings
 from inc_proto.protocol.statistics import LinkStatistics
 from inc_proto.wire.keys import check_names
 
@@ -121,25 +121,30 @@ async def run_link(
         if receiver == endpoint or receiver.address in addresses.values():
             raise InputError(f"the address {text} is given twice")
         addresses[name] = receiver.address
-    with contextlib.ExitStack() as unless_started:
-        sock = unless_started.enter_context(open_listener(endpoint))
-        machine = LinkMachine(addresses, channel, settings, buffered_datagrams(sock), _is_loopback)
-        driver = await Driver.start(machine, sock)
-        driver.identify = functools.partial(_identify_receiver, set(addresses.values()))
-        unless_started.pop_all()
+    medium = _LinksSocket(endpoint, set(addresses.values()))
+    driver = await Driver.open(medium)
     try:
-        yield RunningLink(endpoint.with_port(sock.getsockname()[1]), machine, driver)
+        machine = LinkMachine(addresses, channel, settings, medium, _is_loopback)
+        driver.run(machine)
+        yield RunningLink(medium.endpoint, machine, driver)
     finally:
         await driver.close()
 
 
-def _identify_receiver(
-    receivers: set[SocketAddress], source: SocketAddress, frame: bytes
-) -> SocketAddress:
-    """One that listens on every address may answer from another one of this host's."""
-    if source in receivers or not frame or frame[0] not in REPLIES or not _is_loopback(source):
-        return source
-    return next((at for at in receivers if at[1] == source[1] and _is_loopback(at)), source)
+class _LinksSocket(UdpListener):
+    def __init__(self, endpoint: Endpoint, receivers: set[SocketAddress]) -> None:
+        super().__init__(endpoint)
+        self._receivers = receivers
+
+    def receive(
+        self, frames: list[bytes], source: SocketAddress, now: float
+    ) -> tuple[list[bytes], SocketAddress]:
+        """A receiver that listens on every address may answer from another one of this host's."""
+        is_reply = frames[0] and frames[0][0] in REPLIES
+        if is_reply and source not in self._receivers and _is_loopback(source):
+            local = (at for at in self._receivers if at[1] == source[1] and _is_loopback(at))
+            source = next(local, source)
+        return frames, source
 
 
 @functools.lru_cache(maxsize=64)  # It is asked for every frame.

@@ -16,7 +16,7 @@ from contextvars import ContextVar
 from inc_proto.errors import InputError, ProtocolError, TransferError, raised_again
 from inc_proto.net.driver import Driver
 from inc_proto.protocol.receiving.inbox import Inbox
-from inc_proto.protocol.sending.outbox import Outbox
+from inc_proto.protocol.sending.flows.outbox import Outbox
 from inc_proto.wire.agreement import Terms
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.reports import left_note

@@ -3,28 +3,26 @@
 import asyncio
 import functools
 import secrets
-import socket
-from typing import Self
+from typing import Self, Unpack
 
 import inc_proto.coding.linear  # noqa: F401  Loading numpy in mid-session would stall it.
 from inc_proto.errors import InputError, TransferError
-from inc_proto.limits import QUIET
-from inc_proto.net.address import AddressLike, Endpoint
+from inc_proto.media.choice import MediumOptions, find_medium
+from inc_proto.media.udp.address import AddressLike
 from inc_proto.net.arguments import as_names, as_timeout
 from inc_proto.net.connections import Connection, StreamTransport
 from inc_proto.net.datagrams import DatagramReceiver
 from inc_proto.net.driver import Driver, log
-from inc_proto.net.following import follow_network, open_when_possible
 from inc_proto.net.keyfiles import KeyLike, key_for
 from inc_proto.net.reading import Reading, move_on_from
-from inc_proto.net.sockets import buffered_datagrams, open_listener
 from inc_proto.net.streams import ReceiveStream
+from inc_proto.protocol.medium import Medium
+from inc_proto.protocol.receiver import ReceiverMachine
 from inc_proto.protocol.receiving.heard import HeardListener
 from inc_proto.protocol.receiving.inbox import Inbox
-from inc_proto.protocol.sending.outbox import Outbox
+from inc_proto.protocol.sending.flows.outbox import Outbox
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT
 from inc_proto.protocol.statistics import ReceiverStatistics
-from inc_proto.protocol.two_way import TwoWayReceiver
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.frames import Outcome
 
@@ -34,56 +32,45 @@ _MORE_THAN_CORRUPTION = 4  # Handshake frames that fail their tag.
 class Receiver:
     """Use it with `async with`. It serves one sender at a time.
 
-    `listen` is a local address, or the group or broadcast address that the sender uses.
+    `listen` is a local address, or the group or broadcast address that the sender uses; or it is a
+    `Medium`.
     """
 
     def __init__(
         self,
         name: str,
-        listen: AddressLike,
+        listen: AddressLike | Medium,
         *,
         key: KeyLike | None = None,
         insecure: bool = False,
         interface: str | None = None,
         timeout: float | str | None = DEFAULT_TIMEOUT,
         wait_for_network: bool = False,
+        **options: Unpack[MediumOptions],
     ) -> None:
         (self.name,) = as_names([name])
-        endpoint = Endpoint.resolve(listen, listening=True, zone_may_come=wait_for_network)
-        self._endpoint = endpoint.on(interface)
-        self._key = key_for(endpoint, [name], key, insecure).for_receiver(name)
-        self._interface, self._timeout = interface, as_timeout(timeout)
-        self._waits = wait_for_network and not endpoint.ip.is_loopback
+        given = {"interface": interface, "wait_for_network": wait_for_network}
+        self.medium = find_medium(listen, "for_receiver", given | options)
+        self._key = key_for(self.medium, [name], key, insecure).for_receiver(name)
+        self._timeout = as_timeout(timeout)
         self._entered = False
 
     @property
     def address(self) -> str:
         """HOST:PORT, with the port that was chosen if `listen` gave 0."""
-        return str(self._endpoint)
+        return self.medium.address
 
     async def __aenter__(self) -> Self:
         if self._entered:
             raise InputError("this Receiver has been entered already")
-        sock = await open_when_possible(self._open_socket) if self._waits else self._open_socket()
-        try:
-            self._endpoint = self._endpoint.with_port(sock.getsockname()[1])
-            self._machine = TwoWayReceiver(
-                self.name,
-                self._key,
-                secrets.token_bytes(32),
-                timeout=self._timeout,
-                socket_buffer=buffered_datagrams(sock),
-            )
-            self._driver = await Driver.start(self._machine, sock)
-        except BaseException:
-            sock.close()
-            raise
+        self._driver = await Driver.open(self.medium)
+        entropy, timeout = secrets.token_bytes(32), self._timeout
+        self._machine = ReceiverMachine(self.name, self.medium, self._key, entropy, timeout=timeout)
+        self._driver.run(self._machine)
         self._entered = True
         self._accepted: Inbox | None = None
         self._reading: Reading | None = None
         self._connection: StreamTransport | None = None
-        if not self._endpoint.ip.is_loopback:
-            self._driver.run_beside(follow_network(self._driver, self._open_socket))
         self._driver.run_beside(self._warn_when_unheard())
         return self
 
@@ -99,7 +86,8 @@ class Receiver:
                 machine.inbox.fail(TransferError("the receiver was stopped"))
             self._driver.wake()
             if not self._driver.muted:
-                await self._driver.linger(lambda: machine.session is None, 2 * QUIET)
+                patience = 2 * self.medium.capabilities.timers.quiet
+                await self._driver.linger(lambda: machine.session is None, patience)
         finally:
             self._entered = False
             if self._connection:
@@ -143,14 +131,12 @@ class Receiver:
     def diagnosis(self) -> str | None:
         """What has lately been seen that keeps a sender away, in words for a user."""
         self._check_entered()
-        seen, refusal = self._machine.invitations, self._driver.send_error
+        seen, refusal = self._machine.invitations, self.medium.refusal()
         if seen.unanswered and refusal:
             return f"I hear the sender, but this host refuses my replies: {refusal}"
         if seen.unanswered:
-            return (
-                f"I hear the sender at {seen.sender[0]}, but it does not hear me; "
-                f"its firewall must let in UDP port {seen.sender[1]}, which its --port can fix"
-            )
+            advice = self.medium.advice(seen.sender) or ", but it does not hear me"
+            return f"I hear the sender{advice}"
         if seen.for_others:
             return f"a sender with this group's key was heard, but it does not call {self.name}"
         return "one was heard that uses another key" if self.statistics().wrong_key else None
@@ -169,12 +155,13 @@ class Receiver:
         if self._accepted:
             move_on_from(self._accepted.terms)
         await self._driver.wait(lambda: self._machine.inbox is not self._accepted)
-        self._accepted = inbox = self._machine.inbox
-        assert inbox is not None
         machine, driver, time = self._machine, self._driver, asyncio.get_running_loop().time
+        session = machine.latest
+        assert session is not None
+        self._accepted = inbox = session.inbox
 
         def reverse() -> Outbox:
-            return machine.way_back(inbox, self._endpoint.ip.is_loopback, time())
+            return machine.reverse(session, time())
 
         self._reading = Reading(inbox, driver, self._timeout, reverse)
         return self._reading
@@ -193,9 +180,6 @@ class Receiver:
             await self._driver.wait(lambda: seen.surely_unheard)
             log.warning("%s", self.diagnosis())
             await self._driver.wait(lambda: not seen.surely_unheard)
-
-    def _open_socket(self) -> socket.socket:
-        return open_listener(self._endpoint, self._interface)
 
     def _check_entered(self) -> None:
         if not hasattr(self, "_driver"):

@@ -2,43 +2,42 @@
 
 import asyncio
 import secrets
-import socket
 from collections.abc import Iterable
-from typing import Self
+from typing import Self, Unpack
 
-from inc_proto.errors import DeliveryError, IncProtoError, InputError, TransferError
-from inc_proto.limits import DEFAULT_MTU, MAX_PARCELS_OUT
-from inc_proto.net.address import AddressLike, Endpoint
+from inc_proto.errors import DeliveryError, InputError, TransferError
+from inc_proto.limits import MAX_PARCELS_OUT
+from inc_proto.media.choice import MediumOptions, find_medium
+from inc_proto.media.udp.address import AddressLike
 from inc_proto.net.arguments import as_integer, as_latency, as_names, as_rate, as_timeout
 from inc_proto.net.connections import Connection, StreamTransport
 from inc_proto.net.datagrams import DatagramSender
-from inc_proto.net.following import follow_network, open_when_possible
+from inc_proto.net.driver import Driver
 from inc_proto.net.keyfiles import KeyLike, key_for
 from inc_proto.net.reading import Reading
 from inc_proto.net.sessions import Sessions
-from inc_proto.net.sockets import destination_of, open_sender, route_mtu
 from inc_proto.net.streams import SendStream
 from inc_proto.net.writing import Ending, Writing
+from inc_proto.protocol.medium import Medium
 from inc_proto.protocol.sending.peer import Peer
-from inc_proto.protocol.settings import DEFAULT_TIMEOUT, IPV4_HEADERS, IPV6_HEADERS, SenderSettings
+from inc_proto.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.tickets import KEY_SIZE, read_ticket, seal_parcel
-
-_LEAVE_TAKING = 2.0  # Seconds that leaving waits for receivers to hear of it.
 
 
 class Sender:
     """Use it with `async with`. Leaving the block closes the streams, or on an error aborts them.
 
-    `to` is a link, a multicast group, a broadcast address or one receiver, as HOST:PORT.
+    `to` is a link, a multicast group, a broadcast address or one receiver, as HOST:PORT;
+    or it is a `Medium`.
     `rate` is in bits per second on the medium; without it, the sender finds the bottleneck.
     """
 
     def __init__(
         self,
         names: Iterable[str],
-        to: AddressLike,
+        to: AddressLike | Medium,
         *,
         key: KeyLike | None = None,
         insecure: bool = False,
@@ -52,32 +51,26 @@ class Sender:
         timeout: float | str | None = DEFAULT_TIMEOUT,
         wait_for_network: bool = False,
         repair: bool = True,
+        **options: Unpack[MediumOptions],
     ) -> None:
         self.names = as_names(names)
-        self._endpoint = endpoint = Endpoint.resolve(to, zone_may_come=wait_for_network)
         if not isinstance(scheme, str | None):
             raise InputError(f"give the scheme by its name, not as {scheme!r}")
-        self._settings = SenderSettings(
-            self.names,
-            scheme,
-            as_integer("the field", field),
-            DEFAULT_MTU if mtu is None else as_integer("the MTU", mtu),
-            as_rate(rate),
-            as_timeout(timeout),
-            ip_headers=IPV6_HEADERS if endpoint.ipv6 else IPV4_HEADERS,
-            local=endpoint.ip.is_loopback,
-            repair=repair,
-        )
-        self._key = key_for(endpoint, self.names, key, insecure)
+        field, rate, timeout = as_integer("the field", field), as_rate(rate), as_timeout(timeout)
+        given = {
+            "interface": interface,
+            "wait_for_network": wait_for_network,
+            "rate": rate,
+            "mtu": None if mtu is None else as_integer("the MTU", mtu),
+            "ttl": None if ttl == 1 else as_integer("the TTL", ttl),
+            "port": as_integer("the port", port or 0) or None,
+        }
+        self.medium = find_medium(to, "for_sender", given | options)
+        pace = None if self.medium.capabilities.frame_time else rate  # Such a medium keeps its own.
+        self._settings = SenderSettings(self.names, scheme, field, pace, timeout, repair=repair)
+        self._key = key_for(self.medium, self.names, key, insecure)
         for name in self.names:
             self._key.secret(name)
-        self._interface, self._ttl = interface, as_integer("the TTL", ttl)
-        if not 1 <= self._ttl <= 255:
-            raise InputError(f"the TTL must be 1 to 255, not {ttl}")
-        self._given_port = as_integer("the port", port or 0)
-        if not 0 <= self._given_port <= 65535:
-            raise InputError(f"the port must be 1 to 65535, or 0 for any, not {port}")
-        self._waits = wait_for_network and not endpoint.ip.is_loopback
         self._entered = False
         self._sessions: Sessions | None = None
         self._writings: dict[str, Writing] = {}
@@ -87,19 +80,8 @@ class Sender:
     async def __aenter__(self) -> Self:
         if self._entered:
             raise InputError("this Sender has been entered already")
-        self._port = self._given_port
-        sock = await open_when_possible(self._open_socket) if self._waits else self._open_socket()
-        try:
-            self._port = sock.getsockname()[1]
-            destination = destination_of(self._endpoint, self._interface)
-            sessions = Sessions(self._settings, self._key, destination, self._route_mtu)
-            await sessions.start(sock)
-        except BaseException:
-            sock.close()
-            raise
-        self._entered, self._sessions = True, sessions
-        if not self._settings.local:
-            sessions.driver.run_beside(follow_network(sessions.driver, self._open_socket))
+        driver = await Driver.open(self.medium)
+        self._entered, self._sessions = True, Sessions(self._settings, self._key, driver)
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -113,7 +95,8 @@ class Sender:
                     connection.abort()
                 for name in self.names:
                     self.abort(name)
-                await sessions.driver.linger(lambda: sessions.machine.finished, _LEAVE_TAKING)
+                patience = 2 * self.medium.capabilities.timers.keep_alive
+                await sessions.driver.linger(lambda: sessions.machine.finished, patience)
             finally:
                 self._entered = False
                 await sessions.driver.close()
@@ -149,17 +132,17 @@ class Sender:
     @property
     def parcel_size(self) -> int:
         """The most bytes that `share` takes at once."""
-        return self._running().machine.parcels.most_bytes
+        return self._running().machine.shared.most_bytes
 
     def uncollected_parcels(self, name: str) -> int:
         self.check_serves(name)
         machine = self._running().machine
-        return machine.parcels.uncollected(machine.peers[name].flow)
+        return machine.shared.uncollected(machine.peers[name].flow)
 
     def share(self, content: bytes, names: Iterable[str]) -> bytes:
         """Broadcast content once for these receivers. Each collects it with the ticket."""
         flows = [flow for name in names if (flow := self._sharing_flow(name)) is not None]
-        parcels = self._running().machine.parcels
+        parcels = self._running().machine.shared
         if not 1 <= len(content) <= parcels.most_bytes:
             raise InputError(f"a parcel holds 1 to {parcels.most_bytes} bytes, not {len(content)}")
         if not all(map(parcels.has_room, flows)):
@@ -173,7 +156,7 @@ class Sender:
         """Add a receiver to a parcel. False if that is off the air, or the receiver has no room."""
         flow, sessions = self._sharing_flow(name), self._running()
         sessions.driver.wake()
-        return flow is not None and sessions.machine.parcels.join(read_ticket(ticket).parcel, flow)
+        return flow is not None and sessions.machine.shared.join(read_ticket(ticket).parcel, flow)
 
     def abort(self, name: str) -> None:
         """Give up on one receiver, unless it is done, and tell it so. The others go on."""
@@ -213,9 +196,7 @@ class Sender:
                 sessions.abort(name, error)
 
         def reverse() -> Reading:
-            return Reading(
-                machine.way_back(outbox, time()), sessions.driver, self._settings.timeout
-            )
+            return Reading(machine.reverse(outbox, time()), sessions.driver, self._settings.timeout)
 
         self._forget(name)
         ending = Ending(name, self._settings.timeout, give_up)
@@ -245,15 +226,6 @@ class Sender:
         if Feature.PARCELS not in stream.outbox.features:
             raise _too_old(name, "shared content")
         return peer.flow
-
-    def _open_socket(self) -> socket.socket:
-        return open_sender(self._endpoint, self._interface, self._ttl, self._port)
-
-    def _route_mtu(self) -> int | None:
-        try:
-            return route_mtu(self._endpoint, self._interface)
-        except IncProtoError:  # The route may be gone for the moment.
-            return None
 
     def _running(self) -> Sessions:
         if not self._sessions:

@@ -2,73 +2,30 @@
 
 import asyncio
 import secrets
-import socket
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import fields, replace
 
-from inc_proto.errors import NetworkError, PeerRestartedError, TransferError
-from inc_proto.limits import DEFAULT_MTU, MIN_MTU
-from inc_proto.net.address import SocketAddress
+from inc_proto.errors import PeerRestartedError, TransferError
 from inc_proto.net.driver import Driver, log
+from inc_proto.protocol.sender import SenderMachine
 from inc_proto.protocol.sending.peer import FINISHED
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
-from inc_proto.protocol.two_way import TwoWaySender
 from inc_proto.wire.frames import SESSION_SIZE
 from inc_proto.wire.keys import Key
 
-# To try in turn where the system does not know the path's MTU. More steps would fit it closer, but
-# each that fails costs about two seconds. 1280 is the least that IPv6 allows.
-_STEPS = (DEFAULT_MTU, 1280, 1000, MIN_MTU)
-_LATE_REFUSALS = 0.5  # Seconds in which a refusal may still be of the last session's datagrams.
 _OF_THE_MOMENT = ("packet_size", "backlog", "peak_backlog")
 
 
 class Sessions:
-    """`route_mtu` gives the MTU of this host's route, if the system tells."""
-
-    driver: Driver
-
-    def __init__(
-        self,
-        settings: SenderSettings,
-        key: Key,
-        destination: SocketAddress,
-        route_mtu: Callable[[], int | None],
-    ) -> None:
-        self._settings, self._key, self._destination = settings, key, destination
-        self._route_mtu, self._time = route_mtu, asyncio.get_running_loop().time
-        self._earlier: SenderStatistics | None = None  # Of sessions with a larger MTU.
+    def __init__(self, settings: SenderSettings, key: Key, driver: Driver) -> None:
+        self._settings, self._key, self.driver = settings, key, driver
+        self._time = asyncio.get_running_loop().time
+        self._earlier: SenderStatistics | None = None  # Of sessions with larger frames.
         self._settled: set[str] = set()  # Receivers whose outcome came in one of those.
-        self.machine = self._new_machine(self._fitting(settings.mtu))
-
-    async def start(self, sock: socket.socket) -> None:
-        self.driver = await Driver.start(self.machine, sock)
-        self.driver.on_departure = lambda now: self.machine.departed(now)
-        if self._settings.local:
-            self.driver.identify = self._identify_link
-        self.driver.run_beside(self._follow_mtu())
-        self.driver.run_beside(self._give_notices())
-
-    async def _give_notices(self) -> None:
-        def notices() -> set[str]:
-            peers = self.machine.peers.values()
-            busy = {
-                f"{p.name} is busy with another sender; waiting" for p in peers if p.busy_at > 0
-            }
-            return busy | {f"two hosts answer to {p.name}" for p in peers if p.has_twin}
-
-        given: set[str] = set()
-
-        def have_changed() -> bool:
-            return notices() != given
-
-        while True:
-            await self.driver.wait(have_changed)
-            for notice in notices() - given:
-                log.warning("%s", notice)
-            given = notices()
+        self._notices: set[str] = set()
+        self._begin()
+        driver.before_each_step(self._follow_machine)
 
     def invite(self, name: str) -> None:
         self.machine.invite(name, self._time())
@@ -83,58 +40,42 @@ class Sessions:
         latest = self.machine.statistics()
         return _add_up(self._earlier, latest, self._settled) if self._earlier else latest
 
-    def _identify_link(self, source: SocketAddress, _: bytes) -> SocketAddress:
-        """A link that listens on every address may answer from another one of this host's."""
-        return self._destination if source[1] == self._destination[1] else source
+    def _begin(self) -> None:
+        session, medium = secrets.token_bytes(SESSION_SIZE), self.driver.medium
+        self.machine = SenderMachine(self._settings, medium, self._key, session, self._time())
+        self.driver.on_departure = self.machine.session.out.departed
+        self.driver.run(self.machine)
 
-    def _new_machine(self, mtu: int) -> TwoWaySender:
-        session, settings = secrets.token_bytes(SESSION_SIZE), replace(self._settings, mtu=mtu)
-        machine = TwoWaySender(settings, self._key, session, self._destination, self._time())
-        machine.explain_silence(lambda: self.driver.send_error)
-        return machine
+    def _follow_machine(self) -> bool:
+        medium, machine = self.driver.medium, self.machine
+        if (notices := machine.notices()) != self._notices:
+            for notice in sorted(notices - self._notices):
+                log.warning("%s", notice)
+            self._notices = notices
+        if (hard_of_hearing := machine.session.hear_only_small_frames) and not medium.shrink():
+            name = hard_of_hearing.pop()
+            reason = "its path's MTU is below the least that will do"
+            self.abort(name, TransferError(f"{name}: {reason}"))
+        if medium.capabilities.frame_size < machine.settings.frame_size:
+            self._begin_again()
+        return True
 
-    def _fitting(self, mtu: int) -> int:
-        return max(min(mtu, self._route_mtu() or mtu), MIN_MTU)
-
-    async def _follow_mtu(self) -> None:
-        driver = self.driver
-        while True:
-            await driver.wait(lambda: driver.too_large or self.machine.mtu_too_large)
-            mtu = self.machine.settings.mtu
-            if mtu == MIN_MTU:
-                reason = f"path's MTU is below {MIN_MTU}, the least that will do"
-                if driver.too_large:
-                    raise NetworkError(f"the {reason}")
-                name = self.machine.mtu_too_large.pop()
-                self.abort(name, TransferError(f"{name}: its {reason}"))
-                continue
-            fitting = self._fitting(mtu)
-            self._begin_again(fitting if fitting < mtu else _next_mtu(mtu))
-            await asyncio.sleep(_LATE_REFUSALS)
-            driver.too_large = False
-
-    def _begin_again(self, mtu: int) -> None:
+    def _begin_again(self) -> None:
         """With no CLOSE, receivers take the new session for a sender that has restarted."""
-        log.info("datagrams are too large for the path; going on with an MTU of %d", mtu)
         self._earlier = self.statistics()
         old, now = self.machine, self._time()
-        self.machine = self._new_machine(mtu)
+        self._begin()
         for name, peer in old.peers.items():
             if peer.state in FINISHED:
                 self._settled.add(name)
                 self.machine.abort(name, peer.error or _aborted(name), now)
-            reason = f"the stream to {name} must begin again, as the MTU fell to {mtu}"
+            reason = f"the stream to {name} must begin again, as the MTU fell"
             old.abort(name, PeerRestartedError(reason), now)
         old.poll(now)  # It ends whatever hung on those streams. Its frames are never sent.
-        self.driver.replace_machine(self.machine)
 
 
 def _aborted(name: str) -> TransferError:
     return TransferError(f"the stream to {name} was aborted")
-
-
-def _next_mtu(mtu: int) -> int:
-    return next((step for step in _STEPS if step < mtu), MIN_MTU)
 
 
 def _add_up(

@@ -13,7 +13,7 @@ from inc_proto.errors import (
 )
 from inc_proto.net.driver import Driver
 from inc_proto.net.reading import Reading, move_on_from, no_way_back
-from inc_proto.protocol.sending.outbox import Outbox
+from inc_proto.protocol.sending.flows.outbox import Outbox
 from inc_proto.wire.extension import Feature
 
 _LOOK_EVERY = 0.25  # Seconds between looks at a closing stream. More notices a stall later.
@@ -48,7 +48,7 @@ class Writing:
         outbox = reading.reverse()
 
         def give_up(error: TransferError) -> None:
-            outbox.discard(error)
+            outbox.settle(error)
             reading.inbox.fail(error)
             reading.driver.wake()
 

@@ -1,1 +1,1 @@
-"""Sender, receiver and link as state machines, with no I/O and no clock."""
+"""The sender and the receiver as state machines, with no I/O and no clock."""

@@ -1,20 +1,27 @@
 """What the sender, the receiver and the link have in common, so that one driver serves all."""
 
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 NEVER = float("inf")
-ETHERNET_OVERHEAD = 14  # Bytes on the medium beyond the IP packet.
 
-Address = Any  # Whatever the transport uses; the machines only compare and return it.
-Outgoing = list[tuple[list[bytes], Address]]
+Address = Any  # Whatever the medium uses; the machines only compare and return it.
+
+
+class Batch(NamedTuple):
+    """Frames to send, in order."""
+
+    frames: list[bytes]
+    to: Address = None  # None for every receiver.
+    modes: Sequence[int] = ()  # One for each frame, on a medium that has told its states.
 
 
 class Machine(Protocol):
-    def receive(self, datagrams: list[bytes], source: Address, now: float) -> None:
-        """Take datagrams from one source. Junk is counted and dropped, never raised."""
+    def receive(self, frames: list[bytes], source: Address, now: float) -> None:
+        """Take frames from one source. Junk is counted and dropped, never raised."""
 
-    def poll(self, now: float) -> Outgoing:
-        """Datagrams to send now. Call it after `receive`, after any other change, and when due."""
+    def poll(self, now: float) -> list[Batch]:
+        """What to send now. Call it after `receive`, after any other change, and when due."""
 
     def deadline(self) -> float:
         """When `poll` is next due if nothing arrives."""

@@ -4,6 +4,9 @@ from math import log, sqrt
 from statistics import NormalDist
 from typing import NamedTuple
 
+# The share of packets that may miss: lower costs airtime. A miss loses a datagram that has a
+# deadline, and costs any other packet a round trip.
+DEADLINE_RISK, DELAY_RISK = 0.005, 0.025
 _MOST_PER_PACKET = 32  # Bounds the search, and the cost of a receiver that hears next to nothing.
 _MOST_RISK = 0.05
 _NORMAL = NormalDist()

@@ -1,17 +1,22 @@
 """Drive the state machines on virtual time, with no sockets: the same seed gives the same run."""
 
 from collections.abc import Callable
+from functools import partial
 from random import Random
 
 from inc_proto.channel.model import Channel
 from inc_proto.errors import ProtocolError
-from inc_proto.protocol.link.machine import LinkMachine, LinkSettings
-from inc_proto.protocol.machine import NEVER, Machine
+from inc_proto.limits import DEFAULT_MTU, ETHERNET_HEADER, IPV4_HEADERS
+from inc_proto.link.machine import LinkMachine, LinkSettings
+from inc_proto.media.announcing import AnnouncingLink
+from inc_proto.protocol.machine import NEVER, Batch, Machine
+from inc_proto.protocol.medium import Medium, deliver
+from inc_proto.protocol.receiver import ReceiverMachine
 from inc_proto.protocol.receiving.inbox import Inbox
-from inc_proto.protocol.sending.outbox import Outbox
+from inc_proto.protocol.sender import SenderMachine
+from inc_proto.protocol.sending.flows.outbox import Outbox
 from inc_proto.protocol.sending.peer import INVITED, State
-from inc_proto.protocol.settings import HEAD_START, SenderSettings
-from inc_proto.protocol.two_way import TwoWayReceiver, TwoWaySender
+from inc_proto.protocol.settings import SenderSettings
 from inc_proto.wire.frames import Outcome
 from inc_proto.wire.keys import Key
 
@@ -20,6 +25,21 @@ _HOP = 1e-5  # Seconds that each step takes, so that an exchange cannot go on in
 
 # Given a datagram, its source and its destination, it returns what arrives in its place.
 Meddler = Callable[[bytes, object, object], list[bytes]]
+
+
+class VirtualMedium(Medium):
+    """Like UDP with this MTU. On a `local` one, as on loopback, there is no pace to find."""
+
+    def __init__(
+        self, mtu: int = DEFAULT_MTU, local: bool = True, carry: Callable[[Batch], object] = id
+    ) -> None:
+        overhead = IPV4_HEADERS + ETHERNET_HEADER
+        super().__init__(frame_size=mtu - IPV4_HEADERS, overhead=overhead, congestible=not local)
+        self._carry = carry
+
+    def send(self, batches: list[Batch], now: float) -> None:
+        for batch in batches:
+            self._carry(batch)
 
 
 class VirtualNetwork:
@@ -32,6 +52,9 @@ class VirtualNetwork:
         settings: SenderSettings,
         link_settings: LinkSettings,
         key: Key | None = None,
+        *,
+        mtu: int = DEFAULT_MTU,
+        local: bool = True,
     ) -> None:
         self.now = 0.0
         self.data = data
@@ -44,32 +67,46 @@ class VirtualNetwork:
         self.received = {name: bytearray() for name in data}
         self.confirmed_at: dict[str, float] = {}
         self.machines: dict[object, Machine] = {}
-        self.receivers: dict[str, TwoWayReceiver] = {}
-        self._settings = settings
+        self.receivers: dict[str, ReceiverMachine] = {}
+        self.media: dict[object, Medium] = {}
+        self._settings, self._mtu, self._local = settings, mtu, local
         self._random = Random(link_settings.seed)
         self._outboxes: dict[str, Outbox] = {}
         self._inboxes: dict[str, Inbox] = {}
         self._deadlines: dict[object, float] = {}
-        self.link = LinkMachine({name: name for name in data}, channel, link_settings)
+        self.link = LinkMachine(
+            {name: name for name in data}, channel, link_settings, self.attach(LINK)
+        )
         self.machines[LINK] = self.link
         self.start_sender()
         for name in data:
             self.start_receiver(name)
 
+    def attach(self, station: object) -> Medium:
+        """A new medium for the machine at this address."""
+        medium: Medium = VirtualMedium(self._mtu, self._local, partial(self._carry, station))
+        if station == SENDER and self._local:
+            medium = AnnouncingLink(medium, LINK)
+        self.media[station] = medium
+        return medium
+
     def start_sender(self) -> None:
         session = self._random.randbytes(16)
         entropy = Random(session).randbytes(32)
-        self.sender = TwoWaySender(self._settings, self.key, session, LINK, self.now, entropy)
+        medium = self.attach(SENDER)
+        self.sender = SenderMachine(self._settings, medium, self.key, session, self.now, entropy)
         self.machines[SENDER] = self.sender
         self._start_by = NEVER
 
     def start_receiver(self, name: str, socket_buffer: int = 0xFFFF, extended: bool = True) -> None:
-        self.machines[name] = self.receivers[name] = TwoWayReceiver(
+        medium = self.attach(name)
+        medium.capabilities.buffer = socket_buffer
+        self.machines[name] = self.receivers[name] = ReceiverMachine(
             name,
+            medium,
             self.key,
             self._random.randbytes(32),
             timeout=self._settings.timeout,
-            socket_buffer=socket_buffer,
             extended=extended,
         )
 
@@ -79,7 +116,7 @@ class VirtualNetwork:
 
     def inject(self, datagrams: list[bytes], source: object, destination: object) -> None:
         if machine := self.machines.get(destination):
-            machine.receive(datagrams, source, self.now)
+            deliver(self.media[destination], machine, datagrams, source, self.now)
             self._deadlines[destination] = self.now
 
     def run(self, seconds: float = 600.0, until: Callable[[], bool] | None = None) -> bool:
@@ -103,17 +140,24 @@ class VirtualNetwork:
             self.at_receiver(address)
         elif address == SENDER:
             self.at_sender()
-        outgoing = machine.poll(self.now)
-        self._deadlines[address] = machine.deadline()
-        for datagrams, destination in outgoing:
-            if meddler := self.meddler:
-                datagrams = [new for old in datagrams for new in meddler(old, address, destination)]
-            self.inject(datagrams, address, destination)
+        medium = self.media[address]
+        self._deadlines[address] = NEVER
+        medium.send(machine.poll(self.now), self.now)
+        due = min(machine.deadline(), medium.deadline())
+        self._deadlines[address] = min(self._deadlines[address], due)
+
+    def _carry(self, source: object, batch: Batch) -> None:
+        frames, destination = batch.frames, batch.to or LINK
+        if meddler := self.meddler:
+            frames = [new for old in frames for new in meddler(old, source, destination)]
+        self.inject(frames, source, destination)
 
     def _write(self) -> None:
         states = {peer.state for peer in self.sender.peers.values()}
         if State.ACTIVE in states:  # Start together if possible, as `send_files` does.
-            self._start_by = min(self._start_by, self.now + HEAD_START)
+            self._start_by = min(
+                self._start_by, self.now + self.sender.session.out.timers.head_start
+            )
         if not states.isdisjoint(INVITED) and self.now < self._start_by:
             return
         for name, peer in self.sender.peers.items():

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from inc_proto.errors import NetworkError
-from inc_proto.net.address import Endpoint
+from inc_proto.media.udp.address import Endpoint
 from inc_proto.tunnel.status import TunnelStatus
 
 _PREFIX = "inc_tunnel_"

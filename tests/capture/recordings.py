@@ -8,7 +8,7 @@ from inc_proto.capture.writing import PcapWriter
 from inc_proto.channel.files import load_channel
 from inc_proto.cli.main import main
 from inc_proto.errors import TransferError
-from inc_proto.protocol.link.machine import LinkSettings
+from inc_proto.link.machine import LinkSettings
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.virtual_network import LINK, SENDER, VirtualNetwork
 from inc_proto.wire.frames import Kind
@@ -36,13 +36,11 @@ def record(field=256, key=None, first_counter=0):
     settings = SenderSettings(
         tuple(data),
         field=field,
-        mtu=576,
-        local=True,
         prune_every=50,
         extended=False,
         first_counter=first_counter,
     )
-    net = VirtualNetwork(data, load_channel("two-state", 2), settings, LinkSettings(), key)
+    net = VirtualNetwork(data, load_channel("two-state", 2), settings, LinkSettings(), key, mtu=576)
     datagrams = tap(net)
     assert net.run() and net.received == data
     return datagrams
@@ -54,7 +52,7 @@ def record_extended(key=None):
     net.at_sender, net.at_receiver, datagrams = lambda: None, lambda name: None, tap(net)
     net.start_receiver("c", extended=False)
     assert net.run(until=lambda: set(states(net).values()) == {"active"})
-    net.receivers["b"].way_back(net.receivers["b"].inbox, True, net.now).write(bytes(3000))
+    net.receivers["b"].reverse(net.receivers["b"].latest, net.now).write(bytes(3000))
     live.share(net, [Random(0).randbytes(9000)], ["a", "b"])
     live.feed(net, ["a"], per_second=200, seconds=0.2, latency=0.06, size=300)
     net.sender.abort("c", TransferError("enough"), net.now)

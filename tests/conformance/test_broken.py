@@ -11,8 +11,10 @@ from inc_proto.coding.operations import REACTIVE_CODING, Queue, Rule, X, Y
 from inc_proto.conformance.cases import load_cases
 from inc_proto.conformance.judge import Verdict, run_cases
 from inc_proto.conformance.own import OwnImplementation
+from inc_proto.protocol import medium
 from inc_proto.protocol.receiving import session
 from inc_proto.protocol.receiving.heard import HeardNumbers
+from inc_proto.protocol.timers import Timers
 from inc_proto.wire import data, datagrams, frames, noise, records, sealing
 
 WHO = ("neither", "first", "second", "both")
@@ -132,7 +134,7 @@ def test_acks_that_hide_losses(cases, failing, monkeypatch):
 def test_free_choices_pass(failing, monkeypatch):
     """Another span, another delay, and keeping the sums of other pairs are all allowed."""
     monkeypatch.setattr(HeardNumbers, "report", lambda history: (2048, (1 << 2047) - 1))
-    monkeypatch.setattr(session, "ACK_DELAY", 0.0)
+    monkeypatch.setattr(medium, "Timers", lambda: Timers(ack_delay=0.0))
     monkeypatch.setattr(session, "Decoder", lambda field, room, flow: Decoder(field, room))
     assert not failing("counters", "pruning", "sessions", "conversations")
 

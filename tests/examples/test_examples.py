@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.conftest import skip_for
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -32,3 +34,11 @@ def test_video_feed():
         "50 frames, 0 decoding errors",
         "0 datagrams late, 0 dropped",
     ]
+
+
+def test_a_medium_of_ones_own_gives_the_papers_gains():
+    rates = [float(line.split()[3]) for line in output_of("own_medium.py")]
+    # The capacities of routing, inc5 and inc7: with one mode they are the paper's.
+    assert rates[:3] == pytest.approx([0.75, 0.875, 1], rel=0.05)
+    assert rates[5] > 1.1 * rates[4] > 1.2 * rates[3] > 1.4 * rates[0]
+    assert len((EXAMPLES / "own_medium.py").read_text().splitlines()) < 60

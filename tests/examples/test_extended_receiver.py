@@ -7,9 +7,9 @@ from random import Random
 
 from inc_proto import Sender, send_files
 from inc_proto.channel.files import load_channel
+from inc_proto.link.machine import LinkSettings
 from inc_proto.net.keyfiles import generate_keys
 from inc_proto.net.link import run_link
-from inc_proto.protocol.link.machine import LinkSettings
 from tests.processes import EXTENDED_RECEIVER, address_of, started
 
 REPAIR = 0x21

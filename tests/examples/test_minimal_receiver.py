@@ -12,9 +12,9 @@ from random import Random
 import pytest
 
 from inc_proto.channel.files import load_channel
+from inc_proto.link.machine import LinkSettings
 from inc_proto.net.keyfiles import generate_keys
 from inc_proto.net.link import run_link
-from inc_proto.protocol.link.machine import LinkSettings
 from inc_proto.wire.frames import Kind
 from tests.processes import EXTENDED_RECEIVER, INC_PROTO, MINIMAL_RECEIVER, address_of, started
 

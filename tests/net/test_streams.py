@@ -144,7 +144,7 @@ async def test_a_closed_port_is_waited_for_and_then_timed_out():
 
 
 async def test_a_tiny_socket_buffer_slows_it_down_and_loses_nothing(monkeypatch):
-    monkeypatch.setattr("inc_proto.net.sockets.RECEIVE_BUFFER", 4096)
+    monkeypatch.setattr("inc_proto.media.udp.sockets.RECEIVE_BUFFER", 4096)
     async with streams() as (outgoing, incoming):
         await carry(outgoing, incoming, DATA)
 

@@ -50,7 +50,7 @@ def feed(net, names, per_second, seconds, latency, size=1316):
 
 def share(net, contents, names, until_for=None):
     """Offer each content to each receiver as soon as it has room. Gives what each collected."""
-    parcels, collected = net.sender.parcels, {name: {} for name in names}
+    parcels, collected = net.sender.shared, {name: {} for name in names}
     wanted = {name: list(range(len(contents))) for name in names}
     coming = {name: [] for name in names}
 

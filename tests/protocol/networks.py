@@ -2,21 +2,29 @@ from random import Random
 from string import ascii_letters
 
 from inc_proto import Channel, load_channel
-from inc_proto.protocol.link.machine import LinkSettings
+from inc_proto.link.machine import LinkSettings
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.virtual_network import VirtualNetwork
 
 SMALL = 522  # The packet size for two receivers at the least MTU, which these tests use for speed.
 
 
-def network(channel="loss:0.3", sizes=(100_000, 100_000), link=None, key=None, **settings):
+def network(
+    channel="loss:0.3",
+    sizes=(100_000, 100_000),
+    link=None,
+    key=None,
+    mtu=576,
+    local=True,
+    **settings,
+):
     """Receivers are named a, b, c and so on."""
     random = Random(1)
     data = {ascii_letters[at]: random.randbytes(size) for at, size in enumerate(sizes)}
-    settings = SenderSettings(tuple(data), **{"mtu": 576, "local": True} | settings)
+    settings = SenderSettings(tuple(data), **settings)
     link_settings = LinkSettings(**link or {})
     channel = channel if isinstance(channel, Channel) else load_channel(channel, len(data))
-    return VirtualNetwork(data, channel, settings, link_settings, key)
+    return VirtualNetwork(data, channel, settings, link_settings, key, mtu=mtu, local=local)
 
 
 def states(net):

@@ -2,19 +2,19 @@
 
 from random import Random
 
-from inc_proto import Key
+from inc_proto import Key, Medium
 from inc_proto.coding.packets import packet_id
 from inc_proto.limits import MAX_MTU, decoder_bounds
+from inc_proto.protocol.receiver import ReceiverMachine
 from inc_proto.protocol.receiving.datagram_inbox import DatagramInbox
-from inc_proto.protocol.sending.datagram_outbox import DatagramOutbox
-from inc_proto.protocol.two_way import TwoWayReceiver
+from inc_proto.protocol.sending.flows.datagram_packets import DatagramPackets
 from inc_proto.wire.data import build_data
 from tools.key_holder import KeyHolder
 
 
 def test_many_tiny_datagrams_behind_a_loss_arrive_in_each_lanes_order():
     key, random = bytes(32), Random(1)
-    outbox, inbox = DatagramOutbox(key, 1400, None, False), DatagramInbox(key, 600)
+    outbox, inbox = DatagramPackets(key, 1400, None, False), DatagramInbox(key, 600)
     sent, packets = [bytes([random.randrange(5)]) + n.to_bytes(2) for n in range(16_000)], []
     for start in range(0, len(sent), 4000):
         for datagram in sent[start : start + 4000]:
@@ -34,7 +34,7 @@ def test_many_tiny_datagrams_behind_a_loss_arrive_in_each_lanes_order():
 
 def test_a_sum_too_many_counts_as_lost_and_a_packet_still_solves_one():
     key, size = Key.public("a"), MAX_MTU - 2
-    machine, holder = TwoWayReceiver("a", key, bytes(32)), KeyHolder(key, "a")
+    machine, holder = ReceiverMachine("a", Medium(), key, bytes(32)), KeyHolder(key, "a")
     machine.receive([holder.hello()], "sender", 0)
     machine.receive([holder.welcome(machine.poll(0)[0][0][0], packet_size=size)], "sender", 0)
 

@@ -4,9 +4,9 @@ from collections import Counter
 
 import pytest
 
-from inc_proto import Channel, PeerAbortedError, PeerTimeoutError, TransferError
+from inc_proto import Channel, Medium, PeerAbortedError, PeerTimeoutError, TransferError
 from inc_proto.limits import FIELD_ORDERS, reorder_window
-from inc_proto.protocol.sending.machine import SenderMachine
+from inc_proto.protocol.sender import SenderMachine
 from inc_proto.sim.virtual_network import LINK, SENDER
 from inc_proto.wire.extension import ExtendedKind
 from inc_proto.wire.frames import Kind
@@ -94,7 +94,9 @@ def test_a_blackout_longer_than_any_window(deaf):
     assert all(each.statistics().peak_decoding_buffer < 5000 for each in net.receivers.values())
 
 
-@pytest.mark.parametrize(("local", "advice"), [(False, "--interface"), (True, "any link lists it")])
+@pytest.mark.parametrize(
+    ("local", "advice"), [(False, "name and key"), (True, "any link lists it")]
+)
 def test_a_receiver_that_never_comes_is_named_and_the_others_finish(local, advice):
     net = network(sizes=(50_000,) * 3, timeout=5, local=local)
     net.stop("b")
@@ -201,7 +203,7 @@ def test_a_path_that_drops_large_datagrams_is_noticed(sizes, channel):
 
     net = network(channel, sizes, mtu=1500, local=False)
     net.meddler = narrow
-    assert net.run(30, until=lambda: "a" in net.sender.mtu_too_large)
+    assert net.run(30, until=lambda: "a" in net.sender.session.hear_only_small_frames)
     net = network(channel, sizes, mtu=1280, local=False)
     net.meddler = narrow
     finish(net)
@@ -239,12 +241,12 @@ def test_acks_of_the_way_back_never_lock_onto_a_channel_that_repeats(period, set
     """Polls stop at the slot that is heard, so whatever is sent next meets a lost one."""
     net = joined(Channel.from_trace([1] + [0] * (period - 1), 1), 1, {"delay": 0.001}, **settings)
     forward, receiver = outbox(net, "a"), net.receivers["a"]
-    back, answer = receiver.way_back(receiver.inbox, True, net.now), b"an answer"
+    back, answer = receiver.reverse(receiver.latest, net.now), b"an answer"
     net.meddler = lambda datagram, source, to: [datagram] * (datagram[0] != ExtendedKind.RETURN)
     back.write(answer)
     back.finish()
     idle(net, 10)
-    net.meddler, inbox = None, net.sender.way_back(forward, net.now)
+    net.meddler, inbox = None, net.sender.reverse(forward, net.now)
     assert net.run(60, until=lambda: inbox.packets.readable)
     assert b"".join(inbox.read()) == answer
     inbox.confirm()
@@ -261,9 +263,9 @@ def test_a_second_sender_on_the_same_port_is_counted_and_dropped():
     net = network(sizes=(300_000,) * 2, link={"rate": 5e6})
     run_frames(net, 100)
     dropped = net.receivers["a"].statistics().dropped
-    other = SenderMachine(net.sender.settings, net.key, b"another session.", "a", net.now)
+    other = SenderMachine(net.sender.settings, Medium(), net.key, b"another session.", net.now)
     for _ in range(5):
-        for datagrams, _ in other.poll(net.now):
+        for datagrams, *_ in other.poll(net.now):
             net.inject(datagrams, "other", "a")
             net.inject(datagrams, "other", LINK)
         idle(net, 0.05)

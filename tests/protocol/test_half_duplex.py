@@ -2,7 +2,7 @@
 
 import pytest
 
-from inc_proto.protocol.link.radio import QUEUE_FRAMES
+from inc_proto.link.radio import QUEUE_FRAMES
 from inc_proto.sim.virtual_network import LINK, SENDER
 from inc_proto.wire.data import stamp
 from tests.net.test_half_duplex import ACK, FRAME

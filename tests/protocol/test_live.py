@@ -79,7 +79,10 @@ def run_a_day(net, hours, every):
     forward, inbox = outbox(net, "a"), net.receivers["a"].inbox
     ends = [
         (forward, inbox),
-        (net.receivers["a"].way_back(inbox, True, net.now), net.sender.way_back(forward, net.now)),
+        (
+            net.receivers["a"].reverse(net.receivers["a"].latest, net.now),
+            net.sender.reverse(forward, net.now),
+        ),
     ]
     queues = [each.carry_datagrams(None, fair=True) for each, _ in ends]
     for _ in range(hours):

@@ -5,7 +5,7 @@ from random import Random
 import pytest
 
 from inc_proto import Channel, load_channel
-from inc_proto.protocol.link.machine import LinkSettings
+from inc_proto.link.machine import LinkSettings
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.virtual_network import VirtualNetwork
 
@@ -14,9 +14,9 @@ PACKETS, OUTAGE = 300, 3000
 
 
 def network_on(channel, packets=PACKETS, local=True, **link):
-    settings = SenderSettings(NAMES, local=local)
+    settings = SenderSettings(NAMES)
     data = {name: Random(name).randbytes(packets * settings.packet_size) for name in NAMES}
-    return VirtualNetwork(data, channel, settings, LinkSettings(**link))
+    return VirtualNetwork(data, channel, settings, LinkSettings(**link), local=local)
 
 
 def with_outage(start, heard=0b00, length=OUTAGE):
@@ -73,6 +73,6 @@ def test_an_outage_passes_while_the_other_receivers_are_only_polled():
     names = ("a", "b", "c")
     channel = Channel.from_trace([0b111] * 30 + [0b011] * 10**5 + [0b111] * 5000, 3)
     data = {"a": b"", "b": b"", "c": bytes(100_000)}
-    network = VirtualNetwork(data, channel, SenderSettings(names, local=True), LinkSettings())
+    network = VirtualNetwork(data, channel, SenderSettings(names), LinkSettings())
     network.paused.update("ab")  # They stay in the session, with nothing to receive.
     assert network.run(seconds=4, until=lambda: "c" in network.confirmed_at)

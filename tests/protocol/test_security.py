@@ -5,9 +5,9 @@ from random import Random
 
 import pytest
 
-from inc_proto import Key, PeerAbortedError, ProtocolError
+from inc_proto import Key, Medium, PeerAbortedError, ProtocolError
 from inc_proto.limits import decoder_bounds
-from inc_proto.protocol.receiving.machine import ReceiverMachine
+from inc_proto.protocol.receiver import ReceiverMachine
 from inc_proto.sim.virtual_network import LINK, SENDER
 from inc_proto.wire import frames
 from inc_proto.wire.data import build_data, parse_data
@@ -56,7 +56,7 @@ def test_a_capture_of_version_1_holds_no_plaintext_and_a_neighbours_key_opens_no
 def test_a_receiver_with_the_wrong_key_never_answers(key):
     net = network(key=KEY, timeout=2)
     capture = captured(net)
-    net.machines["a"] = ReceiverMachine("a", key, bytes(32))
+    net.machines["a"] = ReceiverMachine("a", Medium(), key, bytes(32))
     assert net.run()
     assert states(net) == {"a": "failed", "b": "done"}
     assert not any(frame[0] in frames.UPLINK and frame[1] == 0 for frame in capture)
@@ -96,11 +96,11 @@ def test_a_replayed_session_begins_nothing_and_draws_no_larger_reply():
     net = network(key=KEY)
     capture = captured(net)
     idle(finish(net), 2)
-    for receiver in (net.receivers["a"], ReceiverMachine("a", KEY, b"restarted")):
+    for receiver in (net.receivers["a"], ReceiverMachine("a", Medium(), KEY, b"restarted")):
         sessions = receiver.statistics().sessions
         for frame in capture:
             receiver.receive([frame], "victim", net.now)
-            replies = [reply for batch, _ in receiver.poll(net.now) for reply in batch]
+            replies = [reply for batch, *_ in receiver.poll(net.now) for reply in batch]
             assert sum(map(len, replies)) <= len(frame) * (frame[0] == Kind.HELLO)
         assert receiver.session is None
         assert receiver.statistics().sessions == sessions
@@ -119,7 +119,7 @@ def test_a_handshake_that_a_receiver_missed_opens_nothing_a_day_later():
     hellos = captured(net)
     assert net.run(until=lambda: len(missed) > 3)
     receiver, replays = net.receivers["a"], [hellos[0], *missed]
-    in_time = copy.deepcopy(receiver)
+    in_time = copy.deepcopy(receiver, {id(net.media["a"]): Medium()})
     in_time.receive(replays, "recorder", net.now + 1.4)
     assert in_time.session  # So these frames are all that it takes.
     for count, frame in enumerate(replays):

@@ -9,7 +9,7 @@ import pytest
 
 from inc_proto import DeliveryError, Link, Receiver, Sender, receive_files, send_files
 from inc_proto.protocol.receiving.parcels import ParcelStore
-from inc_proto.protocol.sending.parcels import Parcels
+from inc_proto.protocol.sending.flows.shared import SharedFlow
 from tests.commands import ANY_PORT, partial_bytes
 from tests.transfer.trees import DATA, fill, partial_name, tree
 
@@ -119,9 +119,9 @@ async def test_the_others_can_read_nothing_of_a_shared_file(tmp_path, fleet, ima
 
 async def test_no_byte_of_an_altered_parcel_is_written(tmp_path, fleet, image, monkeypatch):
     """Its frames have good tags, as those of any holder of the group secret would."""
-    add = Parcels.add
+    add = SharedFlow.add
     monkeypatch.setattr(
-        Parcels, "add", lambda self, content, flows: add(self, content[:-9] + bytes(9), flows)
+        SharedFlow, "add", lambda self, content, flows: add(self, content[:-9] + bytes(9), flows)
     )
     for error in (await fleet({"a": image, "b": image})).values():
         assert "tampered with" in str(error)

@@ -4,13 +4,14 @@ import contextlib
 from functools import cache
 from random import Random
 
-from inc_proto import ProtocolError
+from inc_proto import Medium, ProtocolError
 from inc_proto.coding.linear import Window
 from inc_proto.coding.packets import packet_id
 from inc_proto.limits import MAX_DATAGRAM
-from inc_proto.protocol.receiving.session import Session
+from inc_proto.protocol.receiver import ReceiverMachine
+from inc_proto.protocol.receiving.session import ReceiveSession
+from inc_proto.protocol.sender import SenderMachine
 from inc_proto.protocol.settings import SenderSettings
-from inc_proto.protocol.two_way import TwoWayReceiver, TwoWaySender
 from inc_proto.wire import extension, frames
 from inc_proto.wire.data import build_data
 from inc_proto.wire.datagrams import DATAGRAM_CONTENT, Content, PacketSeal, Piece, parse_content
@@ -72,7 +73,7 @@ def datagram_content(data):
 
 @cache
 def _shake_hands(max_terms):
-    machine, holder = TwoWayReceiver("a", KEY, b"e" * 32), KeyHolder(KEY, "a")
+    machine, holder = ReceiverMachine("a", Medium(), KEY, b"e" * 32), KeyHolder(KEY, "a")
     machine.receive([hello := holder.hello()], "sender", 0)
     join = machine.poll(0)[0][0][0]
     return holder, (hello, join, holder.welcome(join, max_terms=max_terms, packet_size=_SIZE))
@@ -93,9 +94,12 @@ class _Receiver:
 
     def __init__(self, max_terms):
         welcome, self._seal, self.terms = _agreed(max_terms)
-        self.machine, self.now = TwoWayReceiver("a", KEY, b"e" * 32), 0.0
-        self.machine.session = Session(welcome, self._seal, self.terms, "sender", 0)
-        self.inbox = self.machine.inbox = self.machine.session.inbox
+        self.machine, self.now = ReceiverMachine("a", Medium(), KEY, b"e" * 32), 0.0
+        session = ReceiveSession(
+            welcome, self._seal, self.terms, Medium().capabilities, "sender", 0
+        )
+        self.machine.session = self.machine.latest = session
+        self.inbox = session.inbox
 
     def hear(self, body):
         """Take a frame with a good tag, then let time pass."""
@@ -117,7 +121,7 @@ def _sealed(seal, body):
 def neighbour(data):
     """Any frames under the group key deliver nothing. ACKs of the way back get good tags too."""
     receiver = _Receiver(max_terms=1 + len(data) % 2)
-    inbox, back = receiver.inbox, receiver.machine.way_back(receiver.inbox, True, 0)
+    inbox, back = receiver.inbox, receiver.machine.reverse(receiver.machine.latest, 0)
     ack_seal = AckSeal(back.terms.keys.ack)
     if len(data) % 4 < 2:
         back.write(bytes(1000))
@@ -200,14 +204,14 @@ def _true_frame(number, choice, a, b, own):
 
 
 def _new_sender():
-    settings = SenderSettings(NAMES, mtu=576, local=True, prune_every=5)
-    machine = TwoWaySender(settings, KEY, b"s" * 16, "link", 0, b"e" * 32)
+    settings = SenderSettings(NAMES, prune_every=5)
+    machine = SenderMachine(settings, Medium(frame_size=548), KEY, b"s" * 16, 0, b"e" * 32)
     return machine, machine.poll(0)[0][0][0]
 
 
 @cache
 def _join(name, hello):
-    machine = TwoWayReceiver(name, KEY, b"e" * 32)
+    machine = ReceiverMachine(name, Medium(), KEY, b"e" * 32)
     machine.receive([hello], "sender", 0)
     return machine.poll(0)[0][0][0]
 
@@ -219,7 +223,7 @@ def extended_sender(data):
     outboxes = [machine.peers[name].outbox for name in NAMES]
     outboxes[0].write(bytes(2000))
     live = outboxes[1].carry_datagrams(0.1 if len(data) % 2 else None)
-    machine.parcels.add(bytes(1500), [0, 1])
+    machine.shared.add(bytes(1500), [0, 1])
     for step, body in enumerate(pieces(data), 1):
         now, flow = step * _STEP, len(body) > 1 and body[1] % 2
         live.send(bytes(700), now)
@@ -232,7 +236,7 @@ def extended_sender(data):
         machine.receive([body], "link", now)
         machine.deadline()
     for outbox in outboxes:
-        assert not _or_none(machine.way_back(outbox, 1).read)
+        assert not _or_none(machine.reverse(outbox, 1).read)
     assert all(flow.state != "done" for flow in machine.statistics().receivers.values())
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from random import Random
 from types import SimpleNamespace
 
-from inc_proto import ProtocolError, TransferError, receive_files, send_files
+from inc_proto import Medium, ProtocolError, TransferError, receive_files, send_files
 from inc_proto.transfer.chunks import fingerprint
 from inc_proto.transfer.storage.partial import partial_name
 from inc_proto.wire import file_records
@@ -119,7 +119,7 @@ def upload(data):
         Path(scratch, "0").write_bytes(_CONTENT)
         Path(scratch, "1").write_bytes(_LARGE)
         stream = _Stream(data)
-        sender = SimpleNamespace(open=_giving(stream), check_serves=str, abort=str)
+        sender = SimpleNamespace(open=_giving(stream), check_serves=str, abort=str, medium=Medium())
         with contextlib.suppress(TransferError):
             asyncio.run(send_files(sender, {"a": scratch}))
         _check_records(written := stream.written.removeprefix(MAGIC_2))

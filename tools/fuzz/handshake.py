@@ -4,8 +4,10 @@ An input's first byte chooses whether the rest is a bare `extension`, or the pay
 message that is sealed with the right keys.
 """
 
+from inc_proto import Medium
+from inc_proto.protocol.receiver import ReceiverMachine
+from inc_proto.protocol.sender import SenderMachine
 from inc_proto.protocol.settings import SenderSettings
-from inc_proto.protocol.two_way import TwoWayReceiver, TwoWaySender
 from inc_proto.wire import frames
 from inc_proto.wire.agreement import _handshake, build_offer
 from inc_proto.wire.extension import ALL_FEATURES, TERMS
@@ -20,9 +22,9 @@ _NONCE, _LONGEST = b"n" * 16, 200  # With Noise's key and tag, that still fits a
 def welcome(data):
     """No JOIN is longer than its HELLO, and only the receiver's own secret begins a session."""
     keyed, (offer, answer, *_) = data[:1] == b"k", [*pieces(data[1:]), b"", b""]
-    machine, holder = TwoWayReceiver("a", KEY, b"e" * 32), KeyHolder(KEY, "a")
+    machine, holder = ReceiverMachine("a", Medium(), KEY, b"e" * 32), KeyHolder(KEY, "a")
     machine.receive([hello := holder.hello(offer)], "sender", 0)
-    for (join,), _ in machine.poll(0):
+    for (join,), *_ in machine.poll(0):
         assert len(join) <= len(hello)
         fields, offered = frames.parse(join)[1], int.from_bytes(offer[:2])
         noise = _handshake(False, KEY, "a", holder.session, fields.nonce, offered, b"entropy")
@@ -39,8 +41,8 @@ def welcome(data):
 def join(data):
     """A JOIN gets no feature that it did not accept, and none without the receiver's secret."""
     keyed, body, holder = data[:1] == b"k", data[1 : 1 + _LONGEST], KeyHolder(KEY, "a")
-    settings = SenderSettings(NAMES, mtu=576, local=True)
-    machine = TwoWaySender(settings, KEY, holder.session, "link", 0, b"e" * 32)
+    settings = SenderSettings(NAMES)
+    machine = SenderMachine(settings, Medium(frame_size=548), KEY, holder.session, 0, b"e" * 32)
     machine.poll(0)
     noise = _handshake(True, KEY, "a", holder.session, _NONCE, ALL_FEATURES, b"entropy")
     fields = {"flow": 0, "hello": 0, "nonce": _NONCE, "buffer": 9}

@@ -2,12 +2,15 @@
 
 import contextlib
 
-from inc_proto import ProtocolError
+from inc_proto import Medium, ProtocolError
 from inc_proto.channel.files import load_channel
-from inc_proto.protocol.link.machine import LinkMachine, LinkSettings
-from inc_proto.protocol.receiving.machine import ReceiverMachine
-from inc_proto.protocol.sending.machine import SenderMachine
+from inc_proto.link.machine import LinkMachine, LinkSettings
+from inc_proto.media.announcing import AnnouncingLink
+from inc_proto.protocol.medium import deliver
+from inc_proto.protocol.receiver import ReceiverMachine
+from inc_proto.protocol.sender import SenderMachine
 from inc_proto.protocol.settings import SenderSettings
+from inc_proto.sim.virtual_network import VirtualMedium
 from inc_proto.wire import frames
 from inc_proto.wire.data import parse_data
 from inc_proto.wire.frames import Kind
@@ -45,7 +48,7 @@ def frame(data):
 
 def receiver(data):
     """A holder of the group key seals whatever it likes. No stream may come of that."""
-    machine = ReceiverMachine("a", KEY, b"e" * 32)
+    machine = ReceiverMachine("a", Medium(), KEY, b"e" * 32)
     invitations = [{"flow": 0, "token": JOIN_KEYS[0].token}]
     hello = frames.build(Kind.HELLO, number=0, session=SESSION, invitations=invitations)
     machine.receive(SEAL.seal_run([hello], 0), "sender", 0)
@@ -68,20 +71,21 @@ def receiver(data):
 
 def sender(data):
     """Both receivers are dishonest, and so is the link."""
-    settings = SenderSettings(NAMES, mtu=576, local=True, prune_every=5, extended=False)
-    machine = SenderMachine(settings, KEY, SESSION, "link", 0)
+    settings = SenderSettings(NAMES, prune_every=5, extended=False)
+    medium = AnnouncingLink(VirtualMedium(576), "link")
+    machine = SenderMachine(settings, medium, KEY, SESSION, 0)
     machine.poll(0)
     for flow, name in enumerate(NAMES):
         join = frames.build(Kind.JOIN, flow=flow, hello=0, nonce=NONCE, buffer=6)
         machine.receive([seal_join(JOIN_KEYS[flow].join, join)], "link", 0)
         machine.peers[name].outbox.write(bytes(2000))
     for step, body in enumerate(pieces(data), 1):
-        machine.poll(step / 10)
+        medium.send(machine.poll(step / 10), step / 10)
         if len(body) > 1 and body[0] == Kind.ACK:
             body = ACK_SEALS[body[1] % 2].seal(body[1] % 2, step, body[2:])
         elif len(body) > 1 and body[0] == Kind.JOIN:
             body = seal_join(JOIN_KEYS[body[1] % 2].join, body)
-        machine.receive([body], "link", step / 10)
+        deliver(medium, machine, [body], "link", step / 10)
         machine.deadline()
     statistics = machine.statistics()
     assert 0 <= statistics.airtime_saved <= 1
@@ -90,10 +94,10 @@ def sender(data):
 
 def link(data):
     settings = LinkSettings(rate=1e5 if len(data) % 2 else None, corruption=0.3, duplication=0.3)
-    machine = LinkMachine({name: name for name in NAMES}, CHANNEL, settings, socket_buffer=8)
+    machine = LinkMachine({name: name for name in NAMES}, CHANNEL, settings, Medium(buffer=8))
     for step, datagram in enumerate(pieces(data)):
         machine.receive([datagram], ("sender", "sender", "a", "other")[len(datagram) % 4], step / 3)
-        for datagrams, destination in machine.poll(step / 3):
+        for datagrams, destination, _ in machine.poll(step / 3):
             assert destination is not None
             assert all(datagrams)
         assert machine.deadline() >= step / 3

@@ -12,8 +12,8 @@ from random import Random
 from inc_proto.channel.files import load_channel
 from inc_proto.channel.model import Channel
 from inc_proto.cli.research.common import add_executor_options, counting_progress
-from inc_proto.limits import FIELD_ORDERS
-from inc_proto.protocol.link.machine import LinkSettings
+from inc_proto.limits import FIELD_ORDERS, IPV4_HEADERS
+from inc_proto.link.machine import LinkSettings
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.executors import chosen_executor, run_all
 from inc_proto.sim.virtual_network import SENDER, VirtualNetwork
@@ -43,14 +43,14 @@ def random_network(random, seed):
         names,
         random.choice([None, None, *schemes]),
         random.choice(FIELD_ORDERS),
-        mtu=random.choice([576, 576, 1500]),
+        frame_size=(mtu := random.choice([576, 576, 1500])) - IPV4_HEADERS,
         rate=random.choice([None, None, 2e6, 50e6]),
         timeout=TIMEOUT,
-        local=random.random() < 0.7,
         prune_every=random.choice([3, 20, 768]),
         first_counter=random.choice([0, 2**27, 2**32, 2**33]) + 2**32 - random.randrange(200),
         extended=random.random() < 0.9,
     )
+    local = random.random() < 0.7
     link = LinkSettings(
         seed=seed,
         rate=random.choice([None, 5e6, 50e6]),
@@ -64,7 +64,7 @@ def random_network(random, seed):
     sizes = [0, 1, settings.packet_size, 10_000, 30_000, 30_000, 80_000]
     data = {name: random.randbytes(random.choice(sizes) + random.randrange(2)) for name in names}
     key = Key(random.randbytes(32), {name: random.randbytes(32) for name in names})
-    network = VirtualNetwork(data, channel, settings, link, key)
+    network = VirtualNetwork(data, channel, settings, link, key, mtu=mtu, local=local)
     for name in names:
         network.start_receiver(name, extended=random.random() < 0.8)
     if random.random() < 0.7:

@@ -91,10 +91,10 @@ class Traffic:
             and not peer.outbox.error
             and peer.outbox is not self._outboxes.get(peer.name)
         ]
-        takers = [p for p in new if p.name in self.sharing and Feature.PARCELS in p.terms.features]
-        ticket = sender.parcels.next_id.to_bytes(4)
+        takers = [p for p in new if p.name in self.sharing and Feature.PARCELS in p.outbox.features]
+        ticket = sender.shared.next_id.to_bytes(4)
         if takers:
-            sender.parcels.add(self.shared, [peer.flow for peer in takers])
+            sender.shared.add(self.shared, [peer.flow for peer in takers])
         for peer in new:
             name, outbox = peer.name, peer.outbox
             self._outboxes[name] = outbox
@@ -105,7 +105,7 @@ class Traffic:
                 continue
             self.jobs[name].write(outbox, now, ticket * (peer in takers))
             if name in self.answers:
-                self._answers_read[name] = Reading(self.answers[name], sender.way_back(outbox, now))
+                self._answers_read[name] = Reading(self.answers[name], sender.reverse(outbox, now))
         for name, reading in self._answers_read.items():
             if reading.is_complete():
                 reading.inbox.confirm()
@@ -123,7 +123,7 @@ class Traffic:
             self._readings[name] = Reading(self.jobs[name], inbox, 4 * (name in self.sharing))
             network.received[name] = bytearray()
             if name in self.answers:
-                self._ways_back[name] = receiver.way_back(inbox, True, network.now)
+                self._ways_back[name] = receiver.reverse(receiver.latest, network.now)
                 self.answers[name].write(self._ways_back[name], network.now)
         reading, back = self._readings[name], self._ways_back.get(name)
         if not reading.is_complete() or (back and not back.confirmed):

@@ -12,7 +12,8 @@ from inc_proto.errors import InputError
 from inc_proto.live.addresses import FeedAddress, hears, is_feed, refuse_other_url
 from inc_proto.live.ports import Outlet
 from inc_proto.live.receiving import ReceivedFeed
-from inc_proto.net.address import Endpoint
+from inc_proto.media.choice import is_udp
+from inc_proto.media.udp.address import Endpoint
 from inc_proto.net.receiver import Receiver
 
 Once = Callable[[Receiver, argparse.Namespace, Awaitable[None]], Awaitable[None]]
@@ -26,7 +27,8 @@ def destination(args: argparse.Namespace) -> FeedAddress | None:
     if args.overwrite:
         raise InputError("--overwrite is for a folder, not for a udp:// feed")
     address = FeedAddress.parse(args.out)
-    if hears(Endpoint.resolve(args.listen, listening=True, zone_may_come=True), address.endpoint):
+    own = is_udp(args.listen) and Endpoint.resolve(args.listen, listening=True, zone_may_come=True)
+    if own and hears(own, address.endpoint):
         raise InputError(f"a feed cannot go out to {address.endpoint}, where the receiver listens")
     return address
 

@@ -14,7 +14,8 @@ from inc_proto.errors import DeliveryError, IncProtoError, InputError
 from inc_proto.live.addresses import FeedAddress, hears, is_feed, refuse_other_url
 from inc_proto.live.ports import listening
 from inc_proto.live.sending import SentCounts, SentFeed
-from inc_proto.net.address import Endpoint
+from inc_proto.media.choice import is_udp
+from inc_proto.media.udp.address import Endpoint
 from inc_proto.net.arguments import as_latency
 from inc_proto.net.sender import Sender
 
@@ -49,7 +50,8 @@ class Feeds:
                 self.sources[name] = FeedAddress.parse(paths.pop(name)[0], listening=True)
         if args.latency is not None and not self.sources:
             raise InputError("--latency is for feeds, given as NAME=udp://HOST:PORT")
-        if any(hears(each.endpoint, Endpoint.resolve(args.to)) for each in self.sources.values()):
+        sends_to = is_udp(args.to) and self.sources and Endpoint.resolve(args.to)
+        if sends_to and any(hears(each.endpoint, sends_to) for each in self.sources.values()):
             raise InputError(f"a feed cannot come from {args.to}, where the sender sends")
         self._latency = as_latency(args.latency)
         self._with_files, self._quiet = tuple(paths), args.quiet

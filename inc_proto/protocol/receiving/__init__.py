@@ -1,1 +1,1 @@
-"""A receiver's half of the protocol. `machine` puts the parts together."""
+"""The receiving side of a session. `session` puts the parts together."""

@@ -112,6 +112,9 @@ class Inbox:
         if self.outcome is Outcome.OPEN:
             self._note, self._note_until, self.news = note, self.packets.next, True
 
+    def repeat_outcome(self) -> None:
+        self.news = True
+
     def confirm(self) -> None:
         if self.outcome is Outcome.OPEN and self.error is None:
             self.outcome, self.news = Outcome.DONE, True

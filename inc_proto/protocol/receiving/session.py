@@ -1,6 +1,7 @@
-"""A receiver's side of one session: authenticate frames, decode them, and acknowledge."""
+"""The receiving side of a session, in either direction: authenticate, decode and acknowledge."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from inc_proto.coding.decoder import Decoder
 from inc_proto.coding.packets import (
@@ -13,7 +14,9 @@ from inc_proto.coding.packets import (
 )
 from inc_proto.errors import IncProtoError, PeerAbortedError, ProtocolError
 from inc_proto.limits import MAX_ACK_SPAN, MAX_WINDOW, decoder_bounds
+from inc_proto.protocol.dialects import dialect_of
 from inc_proto.protocol.machine import NEVER, Address, Backoff
+from inc_proto.protocol.medium import Capabilities
 from inc_proto.protocol.receiving.heard import HeardListener, HeardNumbers
 from inc_proto.protocol.receiving.inbox import Inbox
 from inc_proto.protocol.receiving.repair import RepairDecoder
@@ -41,60 +44,63 @@ from inc_proto.wire.frames import Fields, Kind, Outcome
 from inc_proto.wire.reports import Report
 from inc_proto.wire.sealing import AckSeal, FrameSeal
 
-_ACK_SPACING = 0.008  # At high rates, ACKs come this far apart, or four times as many frames.
-ACK_DELAY = 0.025  # For ACK_EVERY numbers; the terms may stretch both.
 _ROUND_TRIP_SHARE = 1 / 16  # On a long path, an ACK may wait this much longer unnoticed.
-# News is repeated unasked, since nothing acknowledges it. On the way back, where a repeat takes a
-# slot of the broadcast, a writer that waits for it polls instead.
-_NEWS_REPEATS, _EXTENDED_NEWS_REPEATS = 12, 3  # An extended sender's polls make up for the rest.
-_NEWS_INTERVAL, _LONGEST_NEWS_INTERVAL = 0.01, 0.2
 
 
-class Session:
+class Layout(NamedTuple):
+    """What a session's frames are like, and where its numbers begin. A WELCOME has these fields."""
+
+    packet_size: int
+    first_sequence: int
+    field: int = 2
+    max_terms: int = 1
+    flow: int = 0
+    epoch: int = 0
+    number: int = 0  # Of the frame that began it.
+    session: bytes = b""
+
+
+class ReceiveSession:
     def __init__(
         self,
-        welcome: Fields,
+        layout: Layout,
         seal: FrameSeal,
         terms: Terms,
+        medium: Capabilities,
         sender: Address,
         now: float,
-        nested: bool = False,
     ) -> None:
-        self.sender = sender
+        self.id, self.flow, self.sender = layout.session, layout.flow, sender
         self.heard_at = self.finished_at = now
         self.closed = False
         self.invited = False  # By the last HELLO: the sender is not hearing our ACKs.
         self.on_heard: HeardListener | None = None
-        self.inbox = Inbox(terms, welcome.packet_size, welcome.first_sequence)
-        self.heard = HeardNumbers(welcome.epoch, welcome.number, now, terms.ack_every)
+        self.inbox = Inbox(terms, layout.packet_size, layout.first_sequence)
+        self.heard = HeardNumbers(layout.epoch, layout.number, now, terms.ack_every)
+        self._layout, self._seal, self._medium = layout, seal, medium
+        self._features, self._dialect = terms.features, dialect_of(terms)
         # With one packet in each frame, nothing that is overheard can ever help.
         self.decoder = None
-        capacity, self._most_sums = decoder_bounds(welcome.packet_size, bool(terms.features))
-        if welcome.max_terms > 1:
+        capacity, self._most_sums = decoder_bounds(layout.packet_size, self._dialect.extended)
+        if layout.max_terms > 1:
             from inc_proto.coding.fields import field_of_order  # numpy is slow to load.
 
-            self.decoder = Decoder(field_of_order(welcome.field), capacity, welcome.flow)
-        self.id: bytes = welcome.session
-        self.flow: int = welcome.flow
-        self._field: int = welcome.field
-        self._max_terms: int = welcome.max_terms
-        self._packet_size: int = welcome.packet_size
-        self._seal = seal
-        self._ack_seal = AckSeal(terms.keys.ack)
-        self._ack_counter: int = welcome.epoch
-        self._features, self._ack_every = terms.features, terms.ack_every
-        stretched = ACK_DELAY * terms.ack_every / ACK_EVERY
-        self._ack_delay = max(stretched, _ROUND_TRIP_SHARE * terms.round_trip)
+            self.decoder = Decoder(field_of_order(layout.field), capacity, layout.flow)
         self._repair = None
         if Feature.REPAIR in terms.features:
-            self._repair = RepairDecoder(welcome.first_sequence)
-        self._ack_due, self._acked_at = NEVER if nested else now, now
-        self._nested = nested
-        self._news = Backoff()
-        self._news_interval = max(_NEWS_INTERVAL, terms.round_trip / 8)
-        self._news_left = 0
-        self._news_repeats = _EXTENDED_NEWS_REPEATS if terms.features else _NEWS_REPEATS
+            self._repair = RepairDecoder(layout.first_sequence)
+        self._ack_seal, self._ack_counter = AckSeal(terms.keys.ack), layout.epoch
+        self._ack_every, self._round_trip = terms.ack_every, terms.round_trip
+        stretched = medium.timers.ack_delay * terms.ack_every / ACK_EVERY
+        self._ack_delay = max(stretched, _ROUND_TRIP_SHARE * terms.round_trip)
+        # At high rates, ACKs come this far apart, or four times as many frames.
+        self._ack_spacing = medium.timers.ack_delay / 3
+        self._ack_due, self._acked_at = NEVER, now
+        self._news, self._news_left = Backoff(), 0
         self._reported_limit, self._reported_next = self.inbox.limit, self.inbox.next
+
+    def acknowledge_now(self, now: float) -> None:
+        self._ack_due = now
 
     def accept(self, frame: bytes, source: Address, now: float) -> None:
         """Act on one frame, or raise ProtocolError and change nothing."""
@@ -108,7 +114,7 @@ class Session:
         elif frame[0] in NUMBERED:
             fields = parse_numbered(frame)
             number = self._authenticate(frame, fields.number)
-            if isinstance(fields, Poll) and self._features:
+            if isinstance(fields, Poll) and self._dialect.extended:
                 ack_now, is_data = bool(fields.flows >> self.flow & 1), False
             elif not self._decode_linear(fields, number, now):
                 return
@@ -122,7 +128,7 @@ class Session:
 
     def accept_plain(self, run: list[bytes], source: Address, now: float) -> bool:
         """Take new, plain DATA frames at once, which is faster. Otherwise change nothing."""
-        if not (parsed := parse_plain(run, self._packet_size)):
+        if not (parsed := parse_plain(run, self._layout.packet_size)):
             return False
         truncated, packets = parsed
         first = self.heard.new_number(truncated[0])
@@ -154,9 +160,12 @@ class Session:
         if inbox.news and inbox.outcome is not Outcome.OPEN:
             self.finished_at = now
         if self._has_news():
-            polled_for = self._nested and inbox.outcome is not Outcome.FAILED
-            inbox.news, self._news_left = False, 1 if polled_for else self._news_repeats
-            self._news.start(now, self._news_interval, _LONGEST_NEWS_INTERVAL)
+            # Nothing acknowledges news, so it is repeated, unless the writer polls for it.
+            timers = self._medium.timers
+            polled_for = timers.news_poll < NEVER and inbox.outcome is not Outcome.FAILED
+            inbox.news, self._news_left = False, 1 if polled_for else self._dialect.news_repeats
+            interval = max(self._ack_spacing, self._round_trip / 8)
+            self._news.start(now, interval, timers.longest_repeat)
         if now < self.ack_due():
             return None
         if self._news.fire(now):
@@ -221,22 +230,26 @@ class Session:
                 self.on_heard(self.id, number, 1)
         self.heard_at = now
         if self.heard.unreported >= self._ack_every:
-            self._ack_due = min(self._ack_due, self._acked_at + _ACK_SPACING)
+            self._ack_due = min(self._ack_due, self._acked_at + self._ack_spacing)
         elif self._ack_due == NEVER and self._is_worth_an_ack(is_data):
             self._ack_due = now + self._ack_delay
 
     def _is_worth_an_ack(self, is_data: bool) -> bool:
         """An extended sender asks when it must know sooner. Slow radios are half duplex."""
-        return not self._features or (is_data and 2 * self.heard.unreported >= self._ack_every)
+        has_enough = is_data and 2 * self.heard.unreported >= self._ack_every
+        return has_enough or not self._dialect.extended
 
     def _decode(self, data: Data, now: float) -> bool:
         """False if there is no room, in which case the frame must count as lost."""
         _, packets, coefficients, payload, _, keep, width = data
-        longest = self._packet_size
+        longest = self._layout.packet_size
         if len(packets) > 1:
-            longest += packing_overhead(self._field, longest)
-            agreed = len(packets) <= self._max_terms and width == COEFFICIENT_WIDTH[self._field]
-            if not agreed or max(coefficients) >= self._field:
+            longest += packing_overhead(self._layout.field, longest)
+            agreed = (
+                len(packets) <= self._layout.max_terms
+                and width == COEFFICIENT_WIDTH[self._layout.field]
+            )
+            if not agreed or max(coefficients) >= self._layout.field:
                 raise ProtocolError("a sum is not of the kind that WELCOME named")
         if len(payload) > longest:
             raise ProtocolError("a payload is longer than WELCOME allows")
@@ -255,7 +268,7 @@ class Session:
             return not frame.flows >> self.flow & 1 or self.inbox.parcels.add(frame, number)
         if not isinstance(frame, Repair) or not self._repair:
             raise ProtocolError("a frame that WELCOME did not allow")
-        if len(frame.payload) > self._packet_size:
+        if len(frame.payload) > self._layout.packet_size:
             raise ProtocolError("a payload is longer than WELCOME allows")
         first = nearest(frame.first, self.inbox.next, SEQUENCE_BITS)
         if flow_of(frame.first) != self.flow or first + frame.last >= self.inbox.limit:

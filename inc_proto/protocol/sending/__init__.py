@@ -1,1 +1,1 @@
-"""The sender's half of the protocol. `machine` puts the parts together."""
+"""The sending side of a session. `session` puts the parts together."""

@@ -77,7 +77,7 @@ class Delivery:
         }
         self._sender, self._catalog = sender, catalog
         self._progress: Progress = lambda *_: None
-        self._start_line = StartLine(catalog.orders)
+        self._start_line = StartLine(catalog.orders, sender.medium.capabilities.timers.head_start)
         self._uploads: dict[str, Upload | UploadV1] = {}
 
     def is_comparing(self, name: str) -> bool:

@@ -5,11 +5,10 @@ import contextlib
 import time
 from collections.abc import Iterable
 
-from inc_proto.protocol.settings import HEAD_START
-
 
 class StartLine:
-    def __init__(self, names: Iterable[str]) -> None:
+    def __init__(self, names: Iterable[str], head_start: float) -> None:
+        self._head_start = head_start
         self._unready = set(names)
         self._joined: dict[str, float] = {}
         self._news_at = 0.0
@@ -35,7 +34,7 @@ class StartLine:
         self.withdraw(name)
         while not self._started.is_set():
             extra = own_time if shares and self._unready & self._joined.keys() else 0.0
-            if (left := self._news_at + HEAD_START + extra - time.monotonic()) <= 0:
+            if (left := self._news_at + self._head_start + extra - time.monotonic()) <= 0:
                 self._started.set()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(left):

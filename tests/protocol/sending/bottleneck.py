@@ -3,8 +3,8 @@
 from collections import deque
 from random import Random
 
-from inc_proto.protocol.sending.congestion import CongestionControl
-from inc_proto.protocol.sending.rtt import RttEstimate
+from inc_proto.protocol.sending.feedback.rtt import RttEstimate
+from inc_proto.protocol.sending.pacing.congestion import CongestionControl
 
 BARE_DELAY, ACK_EVERY, ACK_DELAY, TIMER = 0.0002, 32, 0.025, 0.001
 

@@ -1,0 +1,1 @@
+"""The media: each is a `protocol.medium.Medium`, and `choice` finds one from an address."""

@@ -1,0 +1,1 @@
+"""UDP: unicast, multicast or broadcast, on whatever network the host has."""

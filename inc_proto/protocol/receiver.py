@@ -1,0 +1,269 @@
+"""The receiver's state machine: answer invitations without holding state, then run a session."""
+
+import hmac
+from collections import deque
+from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
+
+from inc_proto.errors import PeerRestartedError, PeerTimeoutError, ProtocolError
+from inc_proto.protocol.machine import NEVER, Address, Batch
+from inc_proto.protocol.medium import Medium
+from inc_proto.protocol.receiving.heard import HeardListener
+from inc_proto.protocol.receiving.inbox import Inbox
+from inc_proto.protocol.receiving.invitations import Invitations
+from inc_proto.protocol.receiving.session import Layout, ReceiveSession
+from inc_proto.protocol.reverse import ReverseSender
+from inc_proto.protocol.sending.flows.outbox import Outbox
+from inc_proto.protocol.settings import DEFAULT_TIMEOUT, check_timeout
+from inc_proto.protocol.statistics import ReceiverStatistics
+from inc_proto.wire import frames as wire
+from inc_proto.wire.agreement import (
+    BUSY,
+    Terms,
+    accept_terms,
+    answer_offer,
+    is_marked,
+    next_entropy,
+    offers,
+)
+from inc_proto.wire.data import PLAIN_START
+from inc_proto.wire.extension import NUMBERED, RETURN_HEADER_SIZE, ExtendedKind, Feature
+from inc_proto.wire.frames import DOWNLINK, NONCE_SIZE, Fields, Kind, Outcome
+from inc_proto.wire.keys import Key, check_names, flow_keys, frame_key, join_keys
+from inc_proto.wire.sealing import FrameSeal, seal_join
+
+_HANDSHAKE = frozenset({Kind.HELLO, Kind.WELCOME})
+_SENDERS_FRAMES = DOWNLINK | NUMBERED
+_START = itemgetter(slice(len(PLAIN_START)))
+_MAX_WAITING_JOINS = 16
+# Seconds for which a JOIN's nonce is given out; it is honoured for up to twice as long again. So a
+# missed WELCOME cannot be replayed later, and yet the slowest handshake has time.
+_NONCE_LIFETIME = 60.0
+
+
+class _Entropies:
+    """The secrets behind nonces and ephemeral keys: the one in use, then the one before it."""
+
+    def __init__(self, entropy: bytes) -> None:
+        self._usable = [entropy]
+        self._since: float | None = None
+
+    def usable(self, now: float) -> list[bytes]:
+        if self._since is None:
+            self._since = now
+        elif (age := now - self._since) >= _NONCE_LIFETIME:
+            earlier = self._usable[:1] if age < 2 * _NONCE_LIFETIME else []
+            self._usable, self._since = [next_entropy(self._usable[0]), *earlier], now
+        return self._usable
+
+    def erase(self) -> None:
+        self._usable, self._since = [next_entropy(self._usable[0])], None
+
+
+class ReceiverMachine:
+    """Serves one sender at a time. `entropy` is secret, and new for every start."""
+
+    def __init__(
+        self,
+        name: str,
+        medium: Medium,
+        key: Key,
+        entropy: bytes,
+        *,
+        timeout: float = DEFAULT_TIMEOUT,
+        extended: bool = True,
+    ) -> None:
+        check_names([name])
+        check_timeout(timeout)
+        self.session: ReceiveSession | None = None
+        self.latest: ReceiveSession | None = None  # It stays when it has ended.
+        self.accepting = True
+        self.invitations = Invitations()
+        self.on_heard: HeardListener | None = None
+        self._name = name
+        self._key = key.for_receiver(name)
+        self._entropies = _Entropies(entropy)
+        self._extended = extended
+        self._timeout = timeout
+        self._medium = medium
+        self._reverse: ReverseSender | None = None
+        self._sessions_begun = 0
+        self._statistics = ReceiverStatistics()
+        self._joins: deque[Batch] = deque(maxlen=_MAX_WAITING_JOINS)
+
+    @property
+    def inbox(self) -> Inbox | None:
+        return self.latest.inbox if self.latest else None
+
+    def receive(self, frames: list[bytes], source: Address, now: float) -> None:
+        for start, alike in groupby(frames, _START):
+            run = list(alike)
+            is_plain = start == PLAIN_START and len(run) > 1
+            if is_plain and self.session and self.session.accept_plain(run, source, now):
+                continue
+            for frame in run:
+                try:
+                    self._accept(frame, source, now)
+                except ProtocolError:
+                    self._statistics.dropped += 1
+
+    def reverse(self, forward: ReceiveSession, now: float) -> Outbox:
+        """For sending to the sender of this session, until that ends. Call it once."""
+        reverse = ReverseSender(forward, self._medium, now)
+        if not reverse.has_ended():
+            self._end_reverse()
+            self._reverse = reverse
+        return reverse.outbox
+
+    def poll(self, now: float) -> list[Batch]:
+        batches: list[Batch] = []
+        if has_room := self._medium.room(now) > 0:
+            batches += self._joins
+            self._joins.clear()
+        if session := self.session:
+            session.inbox.expire(now)
+            if self._reverse and not self._reverse.has_ended():
+                batches += self._reverse.poll(now)
+            if has_room and (ack := session.ack(now)):
+                batches.append(Batch([ack], session.sender))
+            if now >= self._expiry(session):
+                session.end(PeerTimeoutError(f"the sender was silent for {self._timeout:g} s"))
+            if session.closed and (has_room or now >= self._expiry(session)):
+                self.statistics()
+                self.session = None
+        self._end_reverse()
+        return batches
+
+    def deadline(self) -> float:
+        ready_at = self._medium.ready_at()
+        due = max(ready_at, 0.0) if self._joins else NEVER
+        if session := self.session:
+            acking = max(ready_at, session.ack_due())
+            due = min(due, acking, session.inbox.deadline(), self._expiry(session))
+        return min(due, self._reverse.deadline()) if self._reverse else due
+
+    def statistics(self) -> ReceiverStatistics:
+        statistics = self._statistics
+        statistics.sessions = self._sessions_begun
+        if session := self.session:
+            statistics.loss = session.heard.loss
+            statistics.reorder_buffer = len(session.inbox.packets)
+            statistics.decoding_buffer = len(session.decoder or ())
+            if session.decoder is not None:
+                statistics.peak_decoding_buffer = session.decoder.peak
+        return replace(statistics)
+
+    def _expiry(self, session: ReceiveSession) -> float:
+        is_open = session.inbox.outcome is Outcome.OPEN
+        patience = self._timeout if is_open else self._medium.capabilities.timers.quiet
+        return max(session.heard_at, session.finished_at) + patience
+
+    def _end_reverse(self) -> None:
+        if self._reverse and self._reverse.has_ended():
+            self._reverse = None
+
+    def _accept(self, frame: bytes, source: Address, now: float) -> None:
+        session = self.session
+        if len(frame) > RETURN_HEADER_SIZE and frame[0] == ExtendedKind.RETURN_ACK:
+            if self._reverse and frame[1] == self._reverse.forward.flow:
+                self._reverse.accept(frame, now)
+            return
+        if not frame or frame[0] not in _SENDERS_FRAMES:
+            raise ProtocolError("not a sender's frame")
+        if frame[0] in _HANDSHAKE:
+            session_id = frame[wire.SESSION_PLACE]
+            if session is None or session_id != session.id:
+                if not self.accepting:
+                    raise ProtocolError("leaving")
+                self._handshake(frame, session_id, source, now)
+                return
+        if session is None:
+            raise ProtocolError("no session")
+        session.accept(frame, source, now)
+        if frame[0] == Kind.HELLO and session.invited:
+            self.invitations.answered(source, session.inbox.next, now)
+            if self._reverse:
+                self._reverse.ask_again(now)
+
+    def _handshake(self, frame: bytes, session_id: bytes, source: Address, now: float) -> None:
+        # The tag comes first, so that a stranger's bytes never reach the slower parser.
+        seal = FrameSeal(frame_key(self._key, session_id))
+        if not seal.verify(frame, int.from_bytes(frame[wire.LONG_NUMBER_PLACE])):
+            self._statistics.wrong_key += 1
+            raise ProtocolError("not authentic")
+        kind, fields = wire.parse(frame)
+        # A marked session has made an offer. One that seems not to have has been tampered with.
+        extended = self._extended and is_marked(session_id)
+        if self.session and now < self.session.heard_at + self._medium.capabilities.timers.quiet:
+            if kind is Kind.HELLO and extended and self.session.inbox.is_open:
+                self._turn_away(fields, source)
+            raise ProtocolError("busy with another sender")
+        entropies = self._entropies.usable(now)
+        if kind is Kind.HELLO:
+            if self._answer(fields, entropies[0], extended, len(frame), source):
+                self.invitations.answered(source, 0, now)
+            else:
+                self.invitations.for_others += 1
+            return
+        for entropy in entropies:
+            if hmac.compare_digest(fields.nonce, self._nonce(entropy, session_id)):
+                self._begin(fields, seal, self._terms(fields, entropy, extended), source, now)
+                return
+
+    def _terms(self, welcome: Fields, entropy: bytes, extended: bool) -> Terms:
+        key, name = self._key, self._name
+        if not extended:
+            return Terms(flow_keys(key, name, welcome.session, welcome.nonce, welcome.epoch))
+        terms = accept_terms(key, name, welcome, entropy)
+        self._entropies.erase()
+        return terms
+
+    def _begin(
+        self, welcome: Fields, seal: FrameSeal, terms: Terms, source: Address, now: float
+    ) -> None:
+        if self.session:
+            self.session.end(PeerRestartedError("the sender fell silent and another began"))
+        layout = Layout._make(welcome[name] for name in Layout._fields)
+        self.session = ReceiveSession(layout, seal, terms, self._medium.capabilities, source, now)
+        self.session.acknowledge_now(now)
+        self.session.on_heard = self.on_heard
+        self.latest = self.session
+        self._sessions_begun += 1
+        self.invitations.welcomed()
+
+    def _answer(
+        self, hello: Fields, entropy: bytes, extended: bool, longest: int, source: Address
+    ) -> bool:
+        """Whether it invites this receiver."""
+        key, name = self._key, self._name
+        keys, nonce = join_keys(key, name, hello.session), self._nonce(entropy, hello.session)
+        for invited in hello.invitations:
+            if hmac.compare_digest(invited.token, keys.token):
+                body = wire.build(
+                    Kind.JOIN,
+                    flow=invited.flow,
+                    hello=hello.number,
+                    nonce=nonce,
+                    buffer=min(self._medium.capabilities.buffer, 0xFFFF),
+                    extension=answer_offer(key, name, hello, nonce, entropy) if extended else b"",
+                )
+                if len(join := seal_join(keys.join, body)) > longest:
+                    raise ProtocolError("a HELLO is shorter than the JOIN that it asks for")
+                self._joins.append(Batch([join], source))
+                return True
+        return False
+
+    def _turn_away(self, hello: Fields, source: Address) -> None:
+        keys = join_keys(self._key, self._name, hello.session)
+        for invited in hello.invitations:
+            if hmac.compare_digest(invited.token, keys.token) and offers(hello, Feature.STATUS):
+                fields = {"flow": invited.flow, "hello": hello.number, "nonce": bytes(NONCE_SIZE)}
+                body = wire.build(Kind.JOIN, **fields, buffer=0, extension=BUSY)
+                self._joins.append(Batch([seal_join(keys.join, body)], source))
+                return
+
+    def _nonce(self, entropy: bytes, session_id: bytes) -> bytes:
+        """Computed rather than stored, and void once any session starts, so no replay fits it."""
+        message = self._sessions_begun.to_bytes(8) + session_id
+        return hmac.digest(entropy, message, "sha256")[:NONCE_SIZE]

@@ -1,0 +1,1 @@
+"""What became of the frames that were sent."""

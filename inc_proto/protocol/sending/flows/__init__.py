@@ -1,0 +1,1 @@
+"""What is sent: streams, datagrams and shared content, each a `Flow`."""

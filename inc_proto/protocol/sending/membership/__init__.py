@@ -1,0 +1,1 @@
+"""Who takes part: invitations, handshakes and leave-taking."""

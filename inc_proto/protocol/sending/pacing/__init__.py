@@ -1,0 +1,1 @@
+"""When frames may go."""

@@ -1,0 +1,1 @@
+"""What each frame carries, and in which mode."""

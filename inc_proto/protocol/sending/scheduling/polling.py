@@ -1,0 +1,81 @@
+"""Timers for reports that do not come: when to poll for them, and when a receiver is silent."""
+
+from collections.abc import Sequence
+
+from inc_proto.protocol.dialects import EXTENDED, common_dialect
+from inc_proto.protocol.machine import NEVER, Backoff
+from inc_proto.protocol.sending.peer import Peer
+from inc_proto.protocol.sending.transmitter import Transmitter
+from inc_proto.wire.agreement import ACK_EVERY
+
+_EARLY_POLLS = 2  # Within a round trip, in case the request was lost. Each draws ACKs.
+_POLL_FRAMES = 4  # After those, polls are at least the time of so many frames apart.
+
+
+class Polling:
+    def __init__(self, out: Transmitter, now: float) -> None:
+        self._out, self._in_flight = out, out.in_flight
+        self._active: Sequence[Peer] = ()
+        self._dialect = EXTENDED
+        self._timer = Backoff()
+        self._awaited = out.in_flight.next  # Every active receiver is to report on those below.
+        self._asked_at, self._polls = now, 0
+
+    def serve(self, active: Sequence[Peer]) -> None:
+        self._active, self._dialect = active, common_dialect([peer.dialect for peer in active])
+
+    def await_reports(self, end: int, now: float) -> None:
+        """Expect reports on the numbers below `end`, and poll for them if none come."""
+        timers, round_trip = self._out.timers, 0.0
+        for peer in self._active:
+            if self._in_flight.decided[peer.flow] >= self._awaited:
+                peer.wait_from(now)  # It had nothing to report until now.
+            round_trip = max(round_trip, peer.rtt.smoothed)
+        self._awaited, self._asked_at, self._polls = end, now, 0
+        interval = timers.repeat(round_trip)
+        self._timer.start(now + interval, interval, timers.longest_poll)
+
+    def flows_to_poll(self, now: float) -> int:
+        """A bit mask of the receivers to ask for a report now."""
+        if behind := self._behind():
+            if not self._timer.fire(now):
+                return 0
+            self._polls += 1
+            if all(peer.dialect.extended for peer in behind):
+                self._timer.due = max(self._timer.due, self._worth_repeating_at(behind, now))
+        elif now >= self.poll_due():
+            self.await_reports(self._in_flight.next + 1, now)
+        return sum(1 << peer.flow for peer in self._behind())
+
+    def fallen_silent(self, now: float) -> list[Peer]:
+        return [peer for peer in self._behind() if now >= self._silent_at(peer)]
+
+    def poll_due(self) -> float:
+        if self._behind():
+            return self._timer.due
+        timers = self._out.timers
+        interval = timers.keep_alive * self._dialect.keep_alive_share if self._active else NEVER
+        for peer in self._active if timers.news_poll < interval else ():
+            if peer.outbox and peer.outbox.awaits_receiver:
+                interval = min(interval, timers.news_poll + peer.rtt.smoothed)
+        return self._asked_at + interval
+
+    def silence_due(self) -> float:
+        return min(map(self._silent_at, self._behind()), default=NEVER)
+
+    def _behind(self) -> list[Peer]:
+        decided = self._in_flight.decided
+        return [peer for peer in self._active if decided[peer.flow] < self._awaited]
+
+    def _silent_at(self, peer: Peer) -> float:
+        """It may wait for a whole ACK's worth of frames before it reports."""
+        patience = max(self._out.timers.silence, 2 * peer.rtt.upper)
+        return peer.progress_at + patience + ACK_EVERY * self._out.frame_time
+
+    def _worth_repeating_at(self, behind: Sequence[Peer], now: float) -> float:
+        """On a long path or a slow link, the answer to an earlier poll is likely on its way."""
+        frame_time = self._out.frame_time
+        if self._polls < _EARLY_POLLS:
+            return now + frame_time
+        round_trip = max(peer.rtt.smoothed for peer in behind)
+        return max(self._asked_at + round_trip, now + _POLL_FRAMES * frame_time)
