@@ -21,6 +21,12 @@ def duration(text: str) -> float:
     return float(match[1]) / (1000 if match[2] == "ms" else 1)
 
 
+def share(text: str) -> float:
+    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?) ?(%|)", text.strip(), re.ASCII)):
+        raise InputError(f"{text!r} is not like 10% or 0.1")
+    return float(match[1]) / (100 if match[2] else 1)
+
+
 def _quantity(text: str, suffixes: str, example: str) -> float:
     pattern = rf"(\d{{1,15}}(?:\.\d+)?(?:e\d{{1,2}})?) ?([kmg]?)(?:{suffixes})?"
     if not (match := re.fullmatch(pattern, text.strip(), re.IGNORECASE | re.ASCII)):

@@ -58,6 +58,11 @@ class ReceptionEstimate:
         worsened = lately + 3 * sqrt(burstiness * variance / _DRIFT)
         return min(usual - max(doubt, 0.0), worsened), burstiness
 
+    def hopeful_pattern(self, receiver: int) -> tuple[float, float]:
+        """As `pattern`, but it expects no loss until it has seen some."""
+        heard, observed, _ = self._history(1 << receiver)
+        return _frequency(heard, observed, 1.0, _DRIFT), 1.0
+
     def _history(self, listeners: int) -> tuple[int, int, float]:
         heard = observed = 0
         for receiver in range(listeners.bit_length()):

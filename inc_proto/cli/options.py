@@ -26,7 +26,19 @@ bit_rate, byte_count, duration = map(_option, (units.bit_rate, units.byte_count,
 
 
 # For each of `MediumOptions`, how argparse reads it.
-_MEDIUM_FLAGS: dict[str, dict[str, Any]] = {}
+_MEDIUM_FLAGS: dict[str, dict[str, Any]] = {
+    "txdelay": {"metavar": "TIME", "help": "kiss: from keying up to data (default: 300ms)"},
+    "duty_cycle": {"metavar": "SHARE", "help": "kiss: of any hour on the air, such as 10%%"},
+    "longest_burst": {"metavar": "TIME", "help": "kiss: of the sender (default: 30s)"},
+    "modem_buffer": {
+        "metavar": "BYTES",
+        "help": "kiss: what the sender's modem holds (default: 4096 if serial or --mtu <= 255)",
+    },
+    "serial_speed": {"metavar": "BITS", "help": "kiss: of a serial port (default: 115200)"},
+    "keep_settings": {"action": "store_true", "help": "kiss: send the modem no settings"},
+    "callsign": {"metavar": "CALL", "help": "kiss: send AX.25 frames from it, such as N0CALL-1"},
+    "cleartext": {"action": "store_true", "help": "kiss: authenticate, but do not encrypt"},
+}
 
 
 def assignment(text: str, form: str) -> tuple[str, str]:
@@ -84,14 +96,15 @@ def add_sending(parser: argparse.ArgumentParser) -> None:
         "--rate",
         type=bit_rate,
         metavar="BITS",
-        help="bits per second on the medium, such as 50M (default: find the bottleneck)",
+        help="bits per second on the medium, such as 50M (default: find it, except on kiss:)",
     )
     add_coding(parser)
     parser.add_argument(
         "--mtu",
         type=int,
         metavar="N",
-        help="the largest IP packet on the medium, 576 to 9000 (default: 1500)",
+        help="the largest IP packet on the medium, 576 to 9000 (default: 1500); "
+        "on kiss:, the largest frame, 200 to 2046 (default: 500)",
     )
     parser.add_argument(
         "--ttl", type=int, default=1, metavar="N", help="multicast hops (default: 1)"

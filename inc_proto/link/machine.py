@@ -12,14 +12,14 @@ from inc_proto.channel.model import Channel
 from inc_proto.channel.sampling import Slots
 from inc_proto.coding.packets import nearest
 from inc_proto.errors import InputError, ProtocolError
-from inc_proto.limits import ETHERNET_HEADER, IPV4_HEADERS, MAX_MTU, MAX_RATE
+from inc_proto.limits import ETHERNET_HEADER, IPV4_HEADERS, MAX_MTU, MAX_RATE, MIN_RADIO_RATE
 from inc_proto.link.outages import OutageWatch
 from inc_proto.link.radio import SENDER, Radio
 from inc_proto.protocol.machine import NEVER, Address, Batch
 from inc_proto.protocol.medium import Medium
 from inc_proto.protocol.settings import check_rate
 from inc_proto.protocol.statistics import LinkStatistics
-from inc_proto.wire import frames
+from inc_proto.wire import frames, turns
 from inc_proto.wire.agreement import is_marked
 from inc_proto.wire.announcements import build_channel
 from inc_proto.wire.data import (
@@ -35,7 +35,6 @@ from inc_proto.wire.extension import NUMBERED, ExtendedKind, parse_numbered
 from inc_proto.wire.frames import DOWNLINK, UPLINK, Kind
 
 MAX_DELAY = 10.0
-MIN_RADIO_RATE = 300
 _FRAME_OVERHEAD = IPV4_HEADERS + ETHERNET_HEADER
 _MAX_HELD_BYTES = 64 << 20
 _QUEUE_SECONDS, _QUEUE_FRAMES = 0.05, 32  # The queue before a rate limit holds the larger.
@@ -122,16 +121,16 @@ class LinkMachine:
         self._held: list[tuple[float, int, bytes, Address]] = []
         self._held_bytes = 0
         self._order = count()
-        self._radio: Radio | None = None
+        self.radio: Radio | None = None
         if settings.half_duplex is not None:
             access = settings.half_duplex, settings.persistence, settings.seed
-            self._radio = Radio(len(receivers), *access, self.statistics)
+            self.radio = Radio(len(receivers), *access, self.statistics)
             self._stations = {at: number for number, at in enumerate(receivers.values(), 1)}
 
     def receive(self, datagrams: list[bytes], source: Address, now: float) -> None:
         accept = self._uplink if source in self._receiver_addresses else self._downlink
-        if self._radio:
-            accept = partial(self._to_radio, self._radio)
+        if self.radio:
+            accept = partial(self._to_radio, self.radio)
         for datagram in datagrams:
             try:
                 accept(datagram, source, now)
@@ -141,8 +140,8 @@ class LinkMachine:
     def poll(self, now: float) -> list[Batch]:
         if not self._medium.room(now):
             return []
-        if self._radio:
-            self._from_radio(self._radio, now)
+        if self.radio:
+            self._from_radio(self.radio, now)
         while self._held and self._held[0][0] <= now:
             _, _, frame, address = heapq.heappop(self._held)
             self._held_bytes -= _cost(frame)
@@ -155,16 +154,18 @@ class LinkMachine:
 
     def deadline(self) -> float:
         held = self._held[0][0] if self._held else NEVER
-        due = min(held, self._radio.deadline() if self._radio else self._announcement_due())
+        due = min(held, self.radio.deadline() if self.radio else self._announcement_due())
         return max(due, self._medium.ready_at())
 
     def _to_radio(self, radio: Radio, frame: bytes, source: Address, now: float) -> None:
         """A radio announces no slots, so it takes no stamps."""
         station = self._stations.get(source, SENDER)
+        in_turns = bool(frame) and frame[0] in turns.FRAMES and len(frame) <= MAX_MTU
         if station == SENDER:
-            _check_form(frame)
+            if not in_turns:
+                _check_form(frame)
             self._admit_sender(source, now)
-        else:
+        elif not in_turns or self._sender is None:
             self._check_reply(frame)
             if len(frame) > MAX_MTU:
                 raise ProtocolError("too long for the medium")

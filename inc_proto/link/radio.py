@@ -12,6 +12,7 @@ lost to everyone, that station included.
 """
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import attrgetter
 from random import Random
@@ -56,6 +57,8 @@ class Radio:
         self._random = Random(f"radio {seed}")
         self._statistics = statistics
         self._now = -NEVER
+        # Called with a station's number, when it keyed up, and when it stopped.
+        self.on_release: Callable[[int, float, float], None] = lambda *_: None
         self._ended: list[Transmission] = []
 
     def send(self, number: int, frame: bytes, seconds: float, now: float) -> None:
@@ -119,6 +122,7 @@ class Radio:
         if station.queue:
             self._begin_frame(station, self._now)
             return
+        self.on_release(station.number, station.keyed_at, self._now)
         station.keyed_at = station.due = NEVER
         station.released_at = self._now
         for other in others:

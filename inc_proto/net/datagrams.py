@@ -17,6 +17,8 @@ class DatagramSender:
 
     def __init__(self, writing: Writing, latency: float | str | None, fair: bool) -> None:
         self._writing = writing
+        if fair and latency is None:
+            latency = writing.driver.medium.capabilities.timers.queue_latency or None
         self._queue = writing.outbox.carry_datagrams(as_latency(latency), fair)
         self._time = asyncio.get_running_loop().time
         self._back: DatagramReceiver | None = None

@@ -23,6 +23,7 @@ from inc_proto.protocol.receiving.inbox import Inbox
 from inc_proto.protocol.sending.flows.outbox import Outbox
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT
 from inc_proto.protocol.statistics import ReceiverStatistics
+from inc_proto.wire.cleartext import OTHER_SECRECY_ADVICE
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.frames import Outcome
 
@@ -86,7 +87,7 @@ class Receiver:
                 machine.inbox.fail(TransferError("the receiver was stopped"))
             self._driver.wake()
             if not self._driver.muted:
-                patience = 2 * self.medium.capabilities.timers.quiet
+                patience = 2 * machine.lingering()
                 await self._driver.linger(lambda: machine.session is None, patience)
         finally:
             self._entered = False
@@ -123,7 +124,10 @@ class Receiver:
 
         def heard() -> bool:
             statistics = self.statistics()
-            return statistics.sessions > 0 or statistics.wrong_key >= _MORE_THAN_CORRUPTION
+            refused = self._machine.invitations.other_secrecy
+            return (
+                statistics.sessions > 0 or statistics.wrong_key >= _MORE_THAN_CORRUPTION or refused
+            )
 
         await self._driver.wait(heard)
         return self.statistics().sessions > 0
@@ -137,9 +141,15 @@ class Receiver:
         if seen.unanswered:
             advice = self.medium.advice(seen.sender) or ", but it does not hear me"
             return f"I hear the sender{advice}"
+        if seen.other_secrecy:
+            return OTHER_SECRECY_ADVICE
         if seen.for_others:
             return f"a sender with this group's key was heard, but it does not call {self.name}"
-        return "one was heard that uses another key" if self.statistics().wrong_key else None
+        if self.statistics().wrong_key:
+            return "one was heard that uses another key"
+        return (
+            self.medium.advice(None).lstrip(",; ") if self.medium.capabilities.takes_turns else None
+        )
 
     def report_heard(self, listener: HeardListener) -> None:
         """Have each transmission that later sessions hear reported, as for a reception log."""

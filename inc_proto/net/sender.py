@@ -23,7 +23,7 @@ from inc_proto.protocol.sending.peer import Peer
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.wire.extension import Feature
-from inc_proto.wire.tickets import KEY_SIZE, read_ticket, seal_parcel
+from inc_proto.wire.tickets import KEY_SIZE, NO_KEY, read_ticket, seal_parcel
 
 
 class Sender:
@@ -95,7 +95,8 @@ class Sender:
                     connection.abort()
                 for name in self.names:
                     self.abort(name)
-                patience = 2 * self.medium.capabilities.timers.keep_alive
+                timers = self.medium.capabilities.timers
+                patience = max(2 * timers.keep_alive, timers.least_timeout)
                 await sessions.driver.linger(lambda: sessions.machine.finished, patience)
             finally:
                 self._entered = False
@@ -147,7 +148,8 @@ class Sender:
             raise InputError(f"a parcel holds 1 to {parcels.most_bytes} bytes, not {len(content)}")
         if not all(map(parcels.has_room, flows)):
             raise InputError(f"a receiver has {MAX_PARCELS_OUT} parcels to collect already")
-        sealed, ticket = seal_parcel(parcels.next_id, secrets.token_bytes(KEY_SIZE), content)
+        key = NO_KEY if self.medium.capabilities.cleartext else secrets.token_bytes(KEY_SIZE)
+        sealed, ticket = seal_parcel(parcels.next_id, key, content)
         parcels.add(sealed, flows)
         self._running().driver.wake()
         return ticket

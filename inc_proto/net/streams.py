@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Callable
 from typing import Any, NoReturn, TypeVar, cast
 
 from inc_proto.errors import InputError, ProtocolError
-from inc_proto.limits import MAX_NOTE_BYTES
 from inc_proto.net.arguments import as_integer
 from inc_proto.net.reading import Reading
 from inc_proto.net.writing import Writing
@@ -165,7 +164,7 @@ class ReceiveStream(ReadingEnd):
 
     def reply(self, note: bytes) -> None:
         """Send one short reply, to a sender that is waiting in `read_reply`."""
-        if not 1 <= len(note) <= MAX_NOTE_BYTES:
-            raise InputError(f"a reply holds 1 to {MAX_NOTE_BYTES} bytes, not {len(note)}")
+        if not 1 <= len(note) <= (most := self._reading.inbox.longest_note):
+            raise InputError(f"a reply holds 1 to {most} bytes, not {len(note)}")
         self._reading.inbox.reply(bytes(note))
         self._reading.driver.wake()

@@ -123,6 +123,7 @@ class Writing:
 
     async def _watch(self) -> None:
         (reader, timeout, give_up), outbox = self._ending, self.outbox
+        timeout = max(timeout, self.driver.medium.capabilities.timers.least_timeout)
         time = asyncio.get_running_loop().time
         progress, moved_at = outbox.progress, time()
         while self.is_open:

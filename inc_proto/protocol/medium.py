@@ -24,6 +24,9 @@ class Capabilities:
     overhead: int = 0  # Bytes that it adds to each, such as headers.
     frame_time: float = 0.0  # Seconds that a full frame takes, if it knows.
     turnaround: float = 0.0  # Seconds to change between sending and hearing; 0 for full duplex.
+    # Stations speak in turn. All that is asked for is answered before the sender next has room.
+    takes_turns: bool = False
+    cleartext: bool = False  # Nothing on it may be encrypted.
     buffer: int = 0xFFFF  # Full frames that it can hold until this station reads them.
     congestible: bool = False  # It takes frames faster than it carries them: find its pace.
     private: bool = False  # Nothing leaves this host, so no key is needed.
@@ -97,6 +100,17 @@ class Medium:
         """Which of `states` a frame will meet, if so many others are sent before it."""
         return 0
 
+    def ask(self, flows: int) -> int:
+        """In turns: these receivers are to answer what is being sent. Gives those newly asked."""
+        return 0
+
+    def waiting(self) -> int:
+        """In turns: a bit mask of the receivers that have more to say."""
+        return 0
+
+    def answer_as(self, flow: int, frame: bytes) -> None:
+        """In turns: this frame, just heard, is authentic, and this station is that flow."""
+
     def shrink(self) -> bool:
         """Only small frames arrive. Lower `frame_size`, or return False."""
         return False
@@ -149,6 +163,15 @@ class Layer(Medium):
 
     def state(self, ahead: int) -> int:
         return self.below.state(ahead)
+
+    def ask(self, flows: int) -> int:
+        return self.below.ask(flows)
+
+    def waiting(self) -> int:
+        return self.below.waiting()
+
+    def answer_as(self, flow: int, frame: bytes) -> None:
+        self.below.answer_as(flow, frame)
 
     def shrink(self) -> bool:
         return self.below.shrink()

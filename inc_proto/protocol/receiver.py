@@ -20,6 +20,7 @@ from inc_proto.protocol.statistics import ReceiverStatistics
 from inc_proto.wire import frames as wire
 from inc_proto.wire.agreement import (
     BUSY,
+    OTHER_SECRECY,
     Terms,
     accept_terms,
     answer_offer,
@@ -27,6 +28,7 @@ from inc_proto.wire.agreement import (
     next_entropy,
     offers,
 )
+from inc_proto.wire.cleartext import CLEARTEXT
 from inc_proto.wire.data import PLAIN_START
 from inc_proto.wire.extension import NUMBERED, RETURN_HEADER_SIZE, ExtendedKind, Feature
 from inc_proto.wire.frames import DOWNLINK, NONCE_SIZE, Fields, Kind, Outcome
@@ -49,11 +51,12 @@ class _Entropies:
         self._usable = [entropy]
         self._since: float | None = None
 
-    def usable(self, now: float) -> list[bytes]:
+    def usable(self, now: float, least_lifetime: float = 0.0) -> list[bytes]:
+        lifetime = max(_NONCE_LIFETIME, least_lifetime)
         if self._since is None:
             self._since = now
-        elif (age := now - self._since) >= _NONCE_LIFETIME:
-            earlier = self._usable[:1] if age < 2 * _NONCE_LIFETIME else []
+        elif (age := now - self._since) >= lifetime:
+            earlier = self._usable[:1] if age < 2 * lifetime else []
             self._usable, self._since = [next_entropy(self._usable[0]), *earlier], now
         return self._usable
 
@@ -82,15 +85,17 @@ class ReceiverMachine:
         self.invitations = Invitations()
         self.on_heard: HeardListener | None = None
         self._name = name
+        key = key.for_cleartext() if medium.capabilities.cleartext else key
         self._key = key.for_receiver(name)
         self._entropies = _Entropies(entropy)
         self._extended = extended
         self._timeout = timeout
-        self._medium = medium
+        self._medium, self._capabilities = medium, medium.capabilities
         self._reverse: ReverseSender | None = None
         self._sessions_begun = 0
         self._statistics = ReceiverStatistics()
-        self._joins: deque[Batch] = deque(maxlen=_MAX_WAITING_JOINS)
+        waiting = 1 if medium.capabilities.takes_turns else _MAX_WAITING_JOINS
+        self._joins: deque[Batch] = deque(maxlen=waiting)
 
     @property
     def inbox(self) -> Inbox | None:
@@ -101,6 +106,7 @@ class ReceiverMachine:
             run = list(alike)
             is_plain = start == PLAIN_START and len(run) > 1
             if is_plain and self.session and self.session.accept_plain(run, source, now):
+                self._medium.answer_as(self.session.flow, run[-1])
                 continue
             for frame in run:
                 try:
@@ -125,11 +131,14 @@ class ReceiverMachine:
             session.inbox.expire(now)
             if self._reverse and not self._reverse.has_ended():
                 batches += self._reverse.poll(now)
+            in_turns = self._capabilities.takes_turns
+            if has_room and in_turns:
+                session.acknowledge_now(now)  # A slot is a request.
             if has_room and (ack := session.ack(now)):
                 batches.append(Batch([ack], session.sender))
             if now >= self._expiry(session):
-                session.end(PeerTimeoutError(f"the sender was silent for {self._timeout:g} s"))
-            if session.closed and (has_room or now >= self._expiry(session)):
+                session.end(PeerTimeoutError(f"the sender was silent for {self._patience():g} s"))
+            if session.closed and (has_room or in_turns or now >= self._expiry(session)):
                 self.statistics()
                 self.session = None
         self._end_reverse()
@@ -154,9 +163,19 @@ class ReceiverMachine:
                 statistics.peak_decoding_buffer = session.decoder.peak
         return replace(statistics)
 
+    def lingering(self) -> float:
+        """How long it keeps an outcome for a silent sender. A success is kept for many turns."""
+        timers, is_done = (
+            self._capabilities.timers,
+            self.inbox and self.inbox.outcome is Outcome.DONE,
+        )
+        return max(timers.quiet, timers.least_timeout) if is_done else timers.quiet
+
+    def _patience(self) -> float:
+        return max(self._timeout, self._capabilities.timers.least_timeout)
+
     def _expiry(self, session: ReceiveSession) -> float:
-        is_open = session.inbox.outcome is Outcome.OPEN
-        patience = self._timeout if is_open else self._medium.capabilities.timers.quiet
+        patience = self._patience() if session.inbox.outcome is Outcome.OPEN else self.lingering()
         return max(session.heard_at, session.finished_at) + patience
 
     def _end_reverse(self) -> None:
@@ -168,6 +187,7 @@ class ReceiverMachine:
         if len(frame) > RETURN_HEADER_SIZE and frame[0] == ExtendedKind.RETURN_ACK:
             if self._reverse and frame[1] == self._reverse.forward.flow:
                 self._reverse.accept(frame, now)
+                self._medium.answer_as(frame[1], frame)
             return
         if not frame or frame[0] not in _SENDERS_FRAMES:
             raise ProtocolError("not a sender's frame")
@@ -181,6 +201,7 @@ class ReceiverMachine:
         if session is None:
             raise ProtocolError("no session")
         session.accept(frame, source, now)
+        self._medium.answer_as(session.flow, frame)
         if frame[0] == Kind.HELLO and session.invited:
             self.invitations.answered(source, session.inbox.next, now)
             if self._reverse:
@@ -195,13 +216,18 @@ class ReceiverMachine:
         kind, fields = wire.parse(frame)
         # A marked session has made an offer. One that seems not to have has been tampered with.
         extended = self._extended and is_marked(session_id)
-        if self.session and now < self.session.heard_at + self._medium.capabilities.timers.quiet:
-            if kind is Kind.HELLO and extended and self.session.inbox.is_open:
-                self._turn_away(fields, source)
+        timers = self._capabilities.timers
+        if self.session and now < self.session.heard_at + timers.quiet:
+            is_busy = self.session.inbox.is_open or self._capabilities.takes_turns
+            if kind is Kind.HELLO and extended and is_busy and offers(fields, Feature.STATUS):
+                self._turn_away(fields, frame, BUSY, source)
             raise ProtocolError("busy with another sender")
-        entropies = self._entropies.usable(now)
+        if kind is Kind.HELLO and self._has_other_secrecy(fields):
+            self.invitations.other_secrecy |= self._turn_away(fields, frame, OTHER_SECRECY, source)
+            return
+        entropies = self._entropies.usable(now, timers.least_timeout)
         if kind is Kind.HELLO:
-            if self._answer(fields, entropies[0], extended, len(frame), source):
+            if self._answer(fields, entropies[0], extended, frame, source):
                 self.invitations.answered(source, 0, now)
             else:
                 self.invitations.for_others += 1
@@ -209,10 +235,19 @@ class ReceiverMachine:
         for entropy in entropies:
             if hmac.compare_digest(fields.nonce, self._nonce(entropy, session_id)):
                 self._begin(fields, seal, self._terms(fields, entropy, extended), source, now)
+                self._medium.answer_as(fields.flow, frame)
                 return
+
+    def _has_other_secrecy(self, hello: Fields) -> bool:
+        """Off the radio, the bit is ignored as any unknown one is."""
+        medium = self._capabilities
+        matters = medium.takes_turns or medium.cleartext
+        return matters and offers(hello, CLEARTEXT) != medium.cleartext
 
     def _terms(self, welcome: Fields, entropy: bytes, extended: bool) -> Terms:
         key, name = self._key, self._name
+        if not extended and self._capabilities.cleartext:
+            raise ProtocolError("version 1 has no clear text")
         if not extended:
             return Terms(flow_keys(key, name, welcome.session, welcome.nonce, welcome.epoch))
         terms = accept_terms(key, name, welcome, entropy)
@@ -233,7 +268,7 @@ class ReceiverMachine:
         self.invitations.welcomed()
 
     def _answer(
-        self, hello: Fields, entropy: bytes, extended: bool, longest: int, source: Address
+        self, hello: Fields, entropy: bytes, extended: bool, frame: bytes, source: Address
     ) -> bool:
         """Whether it invites this receiver."""
         key, name = self._key, self._name
@@ -248,20 +283,24 @@ class ReceiverMachine:
                     buffer=min(self._medium.capabilities.buffer, 0xFFFF),
                     extension=answer_offer(key, name, hello, nonce, entropy) if extended else b"",
                 )
-                if len(join := seal_join(keys.join, body)) > longest:
+                if len(join := seal_join(keys.join, body)) > len(frame):
                     raise ProtocolError("a HELLO is shorter than the JOIN that it asks for")
                 self._joins.append(Batch([join], source))
+                self._medium.answer_as(invited.flow, frame)
                 return True
         return False
 
-    def _turn_away(self, hello: Fields, source: Address) -> None:
+    def _turn_away(self, hello: Fields, frame: bytes, reason: bytes, source: Address) -> bool:
+        """Whether it invites this receiver."""
         keys = join_keys(self._key, self._name, hello.session)
         for invited in hello.invitations:
-            if hmac.compare_digest(invited.token, keys.token) and offers(hello, Feature.STATUS):
+            if hmac.compare_digest(invited.token, keys.token):
                 fields = {"flow": invited.flow, "hello": hello.number, "nonce": bytes(NONCE_SIZE)}
-                body = wire.build(Kind.JOIN, **fields, buffer=0, extension=BUSY)
+                body = wire.build(Kind.JOIN, **fields, buffer=0, extension=reason)
                 self._joins.append(Batch([seal_join(keys.join, body)], source))
-                return
+                self._medium.answer_as(invited.flow, frame)
+                return True
+        return False
 
     def _nonce(self, entropy: bytes, session_id: bytes) -> bytes:
         """Computed rather than stored, and void once any session starts, so no replay fits it."""

@@ -47,6 +47,10 @@ class _Uplink(Layer):
             ),
         )
 
+    def room(self, now: float) -> int:
+        """A slot must hold the forward stream's ACK too."""
+        return max(self.below.room(now) - self.capabilities.takes_turns, 0)
+
 
 class ReverseReceiver:
     """The sender's end."""
@@ -81,7 +85,7 @@ class ReverseReceiver:
         session.inbox.expire(now)
         if session.ack_due() <= now and out.allowance(now) and (ack := session.ack(now)):
             header = bytes([ExtendedKind.RETURN_ACK, self.forward.sequencing.flow])
-            for _ in range(self._answers.copies(session.inbox.next, now)):
+            for _ in range(1 if out.takes_turns else self._answers.copies(session.inbox.next, now)):
                 if out.allowance(now):
                     out.send_unnumbered(header + ack)
 
@@ -127,7 +131,8 @@ class ReverseSender:
     def poll(self, now: float) -> list[Batch]:
         session = self._session
         self._follow_broadcast(now)
-        if now < self._due and not self.outbox.flow.has_unsent:
+        in_turns = session.out.takes_turns  # Then nobody knows when a slot will come.
+        if now < self._due and not self.outbox.flow.has_unsent and not in_turns:
             return []  # Most of the time it is idle, and the forward session is not.
         session.review(now)
         if self._peer.state is not State.SILENT:

@@ -3,6 +3,7 @@
 import secrets
 from dataclasses import replace
 
+from inc_proto.coding.packets import members
 from inc_proto.errors import IncProtoError, ProtocolError
 from inc_proto.protocol.machine import Address, Batch
 from inc_proto.protocol.medium import Medium
@@ -90,11 +91,15 @@ class SenderMachine:
                 reverse.send_due(self._out, now)
         self._members.send_due(now)
         self.session.send_due(now)
+        if self._out.takes_turns and self._out.queued:
+            asked = self._medium.ask(self._members.take_called() | self.session.awaited)
+            for flow in members(asked):
+                self.session.peers[flow].note_asked()
         return self._out.take_batches()
 
     def deadline(self) -> float:
-        members, ready_at = self._members, self._out.ready_at
-        due = min(self.session.deadline(), ready_at(members.frame_due()), members.expiry_due())
+        group, ready_at = self._members, self._out.ready_at
+        due = min(self.session.deadline(), ready_at(group.frame_due()), group.expiry_due())
         for session in (reverse.session for reverse in self._reverse.values()):
             due = min(due, ready_at(session.ack_due()), session.inbox.deadline())
         return due

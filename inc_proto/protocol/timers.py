@@ -23,6 +23,10 @@ class Timers:
     # Without an answer for so long, a receiver is not waited for, and a sender may be replaced.
     silence: float = 0.3
     quiet: float = QUIET
+    # No timeout is shorter where the other end may have to wait that long for its turn.
+    least_timeout: float = 0.0
+    # What fair queues aim to add, where the medium's own waits are too long for their default.
+    queue_latency: float = 0.0
     # A transfer waits so long for more receivers: with only one, coding gains nothing.
     head_start: float = 0.5
 

@@ -7,6 +7,7 @@ import hmac
 from typing import NamedTuple
 
 from inc_proto.errors import ProtocolError
+from inc_proto.wire.cleartext import CLEARTEXT
 from inc_proto.wire.extension import (
     ACCEPTANCE,
     ALL_FEATURES,
@@ -25,6 +26,7 @@ from inc_proto.wire.noise import Handshake
 SESSION_MARK = b"INC\x02"
 ACK_EVERY = 32  # Transmissions, heard or not, unless the terms say otherwise.
 BUSY = b"\x01"  # In place of a JOIN's Noise message: the receiver is serving another sender.
+OTHER_SECRECY = b"\x02"  # Likewise: only one of the two ends has asked for clear text.
 _PADDING = 41  # Makes a HELLO of one invitation as long as an extended JOIN.
 
 
@@ -50,12 +52,16 @@ def is_marked(session: bytes) -> bool:
     return session.startswith(SESSION_MARK)
 
 
-def build_offer() -> bytes:
-    offer: bytes = OFFER.build({"features": ALL_FEATURES, "padding": bytes(_PADDING)})
+def offer_for(cleartext: bool) -> int:
+    return int(ALL_FEATURES) | CLEARTEXT * cleartext
+
+
+def build_offer(cleartext: bool = False) -> bytes:
+    offer: bytes = OFFER.build({"features": offer_for(cleartext), "padding": bytes(_PADDING)})
     return offer
 
 
-def offers(hello: Fields, feature: Feature) -> bool:
+def offers(hello: Fields, feature: int) -> bool:
     return is_marked(hello.session) and feature & parse_exactly(OFFER, hello.extension).features > 0
 
 

@@ -19,9 +19,9 @@ from construct import (
     this,
 )
 from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from inc_proto.errors import ProtocolError
+from inc_proto.wire.cleartext import Cipher, cipher_for
 from inc_proto.wire.frames import GCM_TAG_SIZE, rule, struct_code
 from inc_proto.wire.noise import rekey
 from inc_proto.wire.records import REKEY_EVERY
@@ -104,7 +104,7 @@ class PacketSeal:
     """A packet's `index` counts from its flow's first. The caller keeps it within the window."""
 
     def __init__(self, key: bytes) -> None:
-        self._ciphers = {0: AESGCM(key)}
+        self._ciphers = {0: cipher_for(key)}
         self._latest, self._latest_key = 0, key
 
     def seal(self, index: int, content: Content, last: bool) -> bytes:
@@ -132,8 +132,8 @@ class PacketSeal:
             current = min(index // REKEY_EVERY, self._latest)
             self._ciphers = {at: each for at, each in self._ciphers.items() if at >= current}
 
-    def _cipher(self, index: int) -> AESGCM:
+    def _cipher(self, index: int) -> Cipher:
         while self._latest < index // REKEY_EVERY:
             self._latest, self._latest_key = self._latest + 1, rekey(self._latest_key)
-            self._ciphers[self._latest] = AESGCM(self._latest_key)
+            self._ciphers[self._latest] = cipher_for(self._latest_key)
         return self._ciphers[index // REKEY_EVERY]

@@ -45,6 +45,7 @@ from inc_proto.limits import (
     MAX_RECEIVERS,
     MAX_STATES,
     MAX_TERMS,
+    MIN_EXTENDED_PACKET_SIZE,
     MIN_PACKET_SIZE,
 )
 
@@ -120,6 +121,8 @@ JOIN = Struct(
     _EXTENSION,
 )
 
+_PACKET_SIZES = range(MIN_EXTENDED_PACKET_SIZE, MAX_MTU, 2)
+
 WELCOME = Struct(
     _LONG_NUMBER,
     _SESSION,
@@ -130,9 +133,13 @@ WELCOME = Struct(
     rule(this.number < 1 << 63, "number over 63 bits"),
     "field" / OneOf(Int32ub, FIELD_ORDERS) * "The order of the field: 2, 256, 65536 or 257",
     "max_terms" / OneOf(Int8ub, range(1, MAX_TERMS + 1)) * "The most packets in one sum, 1 to 8",
-    "packet_size" / OneOf(Int16ub, range(MIN_PACKET_SIZE, MAX_MTU, 2)) * "Bytes in a full packet",
+    "packet_size" / OneOf(Int16ub, _PACKET_SIZES) * "Bytes in a full packet",
     "first_sequence" / Int32ub * "The sequence number of the stream's first packet",
     _EXTENSION,
+    rule(
+        lambda this: this.packet_size >= MIN_PACKET_SIZE or this.extension,
+        "packet_size under 256 with no extension",
+    ),
 )
 
 DATA_FLAGS = BitStruct(

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from inc_proto.errors import InputError
 from inc_proto.limits import MAX_NAME_BYTES, check_receivers
+from inc_proto.wire.cleartext import ClearKey, like
 from inc_proto.wire.frames import INVITATION_SIZE
 
 SECRET_SIZE = 32
@@ -63,6 +64,10 @@ class Key:
         """The part that one receiver may hold."""
         return Key(self.group, {name: self.secret(name)})
 
+    def for_cleartext(self) -> "Key":
+        """All that is derived from it authenticates, and hides nothing."""
+        return Key(self.group, {name: ClearKey(own) for name, own in self.receivers.items()})
+
     def secret(self, name: str) -> bytes:
         if name not in self.receivers:
             raise InputError(f"the key is for {', '.join(self.receivers)}, not for {name}")
@@ -81,7 +86,7 @@ class FlowKeys(NamedTuple):
 
 def derive(secret: bytes, salt: bytes, label: str, size: int) -> bytes:
     """The label begins with the version that brought it in."""
-    return HKDF(SHA256(), size, salt, f"inc-proto {label}".encode()).derive(secret)
+    return like(secret, HKDF(SHA256(), size, salt, f"inc-proto {label}".encode()).derive(secret))
 
 
 def frame_key(key: Key, session: bytes) -> bytes:

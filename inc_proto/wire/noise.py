@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from inc_proto.errors import ProtocolError
+from inc_proto.wire.cleartext import cipher_for, like
 
 PROTOCOL_NAME = b"Noise_NNpsk0_25519_AESGCM_SHA256"  # As long as a hash, so it is not hashed.
 _SIZE = 32  # Of a hash, a key and a public key alike.
@@ -23,10 +24,13 @@ X25519PrivateKey.from_private_bytes(bytes(_SIZE))
 
 
 class Handshake:
-    """The initiator writes and then reads; the responder reads and then writes."""
+    """The initiator writes and then reads; the responder reads and then writes.
+
+    Under a `ClearKey` as its `psk`, the payloads are readable, and so is all that its keys seal.
+    """
 
     def __init__(self, initiator: bool, psk: bytes, prologue: bytes, ephemeral: bytes) -> None:
-        self._initiator, self._ephemeral = initiator, ephemeral
+        self._initiator, self._ephemeral, self._psk = initiator, ephemeral, psk
         self._chaining_key = self._hash = PROTOCOL_NAME
         self._mix_hash(prologue)
         self._chaining_key, mixed, self._key = self._expand(psk, 3)
@@ -38,7 +42,7 @@ class Handshake:
         ours = self._private.public_key().public_bytes_raw()
         self._mix_public(ours, agree=not self._initiator)
         # Each message's tokens have just set a new key, so its nonce is always the first.
-        sealed = AESGCM(self._key).encrypt(_FIRST_NONCE, payload, self._hash)
+        sealed = cipher_for(self._key).encrypt(_FIRST_NONCE, payload, self._hash)
         self._mix_hash(sealed)
         return ours + sealed
 
@@ -46,7 +50,7 @@ class Handshake:
         self._theirs, sealed = message[:_SIZE], message[_SIZE:]
         self._mix_public(self._theirs, agree=self._initiator)
         try:
-            payload = AESGCM(self._key).decrypt(_FIRST_NONCE, sealed, self._hash)
+            payload = cipher_for(self._key).decrypt(_FIRST_NONCE, sealed, self._hash)
         except InvalidTag:
             raise ProtocolError("a handshake message is not authentic") from None
         self._mix_hash(sealed)
@@ -72,9 +76,9 @@ class Handshake:
 
     def _expand(self, material: bytes, count: int) -> list[bytes]:
         output = HKDF(SHA256(), count * _SIZE, self._chaining_key, b"").derive(material)
-        return [output[at : at + _SIZE] for at in range(0, len(output), _SIZE)]
+        return [like(self._psk, output[at : at + _SIZE]) for at in range(0, len(output), _SIZE)]
 
 
 def rekey(key: bytes) -> bytes:
     """A one-way step: the new key does not open what the old one sealed."""
-    return AESGCM(key).encrypt(_LAST_NONCE, bytes(_SIZE), b"")[:_SIZE]
+    return like(key, AESGCM(key).encrypt(_LAST_NONCE, bytes(_SIZE), b"")[:_SIZE])

@@ -8,9 +8,9 @@ import struct
 
 from construct import Bytes, Int8ub, Int16ub, OneOf, Struct, this
 from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from inc_proto.errors import ProtocolError
+from inc_proto.wire.cleartext import Cipher, cipher_for
 from inc_proto.wire.frames import GCM_TAG_SIZE, struct_code
 from inc_proto.wire.noise import rekey
 from inc_proto.wire.sealing import GCM_NONCE_SIZE
@@ -31,14 +31,14 @@ _HEADER = struct.Struct(f">{struct_code(RECORD.type)}{struct_code(RECORD.length)
 class _RecordKeys:
     def __init__(self, key: bytes, rekeys: bool) -> None:
         self._key, self._rekeys = key, rekeys
-        self._cipher = AESGCM(key)
+        self._cipher = cipher_for(key)
         self._count = 0
 
-    def take(self) -> tuple[AESGCM, bytes]:
+    def take(self) -> tuple[Cipher, bytes]:
         """The next record's cipher and nonce."""
         if self._rekeys and self._count and not self._count % REKEY_EVERY:
             self._key = rekey(self._key)
-            self._cipher = AESGCM(self._key)
+            self._cipher = cipher_for(self._key)
         self._count += 1
         return self._cipher, (self._count - 1).to_bytes(GCM_NONCE_SIZE)
 

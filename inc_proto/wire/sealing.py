@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from inc_proto.coding.packets import nearest
 from inc_proto.errors import ProtocolError
 from inc_proto.wire import frames
+from inc_proto.wire.cleartext import cipher_for
 from inc_proto.wire.data import LOW_32
 from inc_proto.wire.frames import TAG_SIZE, Fields, Kind, struct_code
 
@@ -60,7 +61,7 @@ class AckSeal:
     """AES-GCM on one receiver's ACKs."""
 
     def __init__(self, key: bytes) -> None:
-        self._cipher = AESGCM(key)
+        self._cipher = cipher_for(key)
 
     def seal(self, flow: int, counter: int, report: bytes) -> bytes:
         header = _ACK_HEADER.pack(Kind.ACK, flow, counter & LOW_32)

@@ -13,6 +13,7 @@ from inc_proto.errors import ProtocolError
 from inc_proto.wire.frames import Fields, parse_exactly
 
 KEY_SIZE = 16
+NO_KEY = bytes(KEY_SIZE)  # The content is not encrypted, as in a stream of clear text.
 
 TICKET = Struct(
     "parcel" / Int32ub * "The parcel's id",
@@ -41,4 +42,6 @@ def open_parcel(ticket: Fields, content: bytes) -> bytes:
 
 
 def _apply_key(key: bytes, data: bytes) -> bytes:
+    if key == NO_KEY:
+        return data
     return Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor().update(data)

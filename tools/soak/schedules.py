@@ -6,6 +6,7 @@ Seeds are spread as sweeps are. The workers of a Dask cluster must be able to im
 
 import argparse
 import traceback
+from functools import partial
 from itertools import chain
 from random import Random
 
@@ -18,6 +19,7 @@ from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.executors import chosen_executor, run_all
 from inc_proto.sim.virtual_network import SENDER, VirtualNetwork
 from inc_proto.wire.keys import Key
+from tools.soak import turns
 from tools.soak.traffic import Traffic
 
 TIMEOUT = 30.0
@@ -125,32 +127,37 @@ def run_schedule(seed):
         assert name in gone or receiver.session is None, f"{name} hangs"
 
 
-def failures_among(seeds):
+def failures_among(run, seeds):
     failures = []
     for seed in seeds:
         try:
-            run_schedule(seed)
+            run(seed)
         except Exception:
             failures.append(f"seed {seed} failed:\n{traceback.format_exc(limit=-3)}")
     return failures
 
 
-def soak(executor, seeds, progress=None):
+def soak(executor, seeds, progress=None, run=run_schedule):
     """A report of each failure, in the order of the seeds, whichever executor runs them."""
     batches = [seeds[start : start + BATCH] for start in range(0, len(seeds), BATCH)]
-    return list(chain.from_iterable(run_all(executor, failures_among, batches, progress)))
+    task = partial(failures_among, run)
+    return list(chain.from_iterable(run_all(executor, task, batches, progress)))
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=10_000)
     parser.add_argument("first", type=int, nargs="?", default=0)
+    parser.add_argument("--turns", action="store_true", help="on a half-duplex radio")
     add_executor_options(parser)
     args = parser.parse_args(arguments)
     with (
         chosen_executor(args.jobs, args.dask) as executor,
         counting_progress(f"batches of {BATCH} schedules", quiet=False) as progress,
     ):
-        failures = soak(executor, range(args.first, args.first + args.count), progress)
+        seeds = range(args.first, args.first + args.count)
+        failures = soak(
+            executor, seeds, progress, turns.run_schedule if args.turns else run_schedule
+        )
     print(*failures, f"{args.count - len(failures)} passed, {len(failures)} failed", sep="\n")
     return int(bool(failures))

@@ -16,6 +16,7 @@ from inc_proto.wire.frames import Outcome
 from inc_proto.wire.records import RecordReader
 
 _PACKETS_PER_READ = 256  # Bounds the copies that one read makes.
+_REST_OF_AN_ACK, _SHORT_NOTE = 56, 64  # Bytes. An ACK must fit where a packet does.
 
 
 class Inbox:
@@ -31,6 +32,7 @@ class Inbox:
         self.news = False  # The sender should hear of a change at once.
         self._reader = RecordReader(terms.keys.stream, terms.extended)
         self._broken: ProtocolError | None = None
+        self.longest_note = min(MAX_NOTE_BYTES, max(packet_size - _REST_OF_AN_ACK, _SHORT_NOTE))
         self._note = b""
         self._note_until = 0
         self.taken = 0  # Bytes that the application has had.
@@ -125,7 +127,7 @@ class Inbox:
             self.left = left and self.error is None
             self.outcome, self.news = Outcome.FAILED, True
             self.error = self.error or error
-            self._note = _shortened(str(error).encode(errors="replace"))
+            self._note = _shortened(str(error).encode(errors="replace"), self.longest_note)
 
     def _look_for_datagrams(self, index: int, packet: bytes) -> None:
         """Only a packet of datagrams opens under their key."""
@@ -136,7 +138,7 @@ class Inbox:
                 self.datagrams = DatagramInbox(self.terms.datagram_key, window)
 
 
-def _shortened(reason: bytes) -> bytes:
+def _shortened(reason: bytes, most: int) -> bytes:
     """A long path in the middle gives way, since the cause comes last."""
-    half = MAX_NOTE_BYTES // 2 - 2
-    return reason if len(reason) <= MAX_NOTE_BYTES else reason[:half] + b"..." + reason[-half:]
+    half = most // 2 - 2
+    return reason if len(reason) <= most else reason[:half] + b"..." + reason[-half:]

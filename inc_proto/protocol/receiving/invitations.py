@@ -11,6 +11,7 @@ class Invitations:
     def __init__(self) -> None:
         self.unanswered = 0  # A series that we have answered, to no effect.
         self.for_others = 0
+        self.other_secrecy = False  # One was refused, as only one end asks for clear text.
         self.sender: Address = None
         self._first_at = self._last_at = -NEVER
         self._progress = 0
@@ -28,3 +29,4 @@ class Invitations:
 
     def welcomed(self) -> None:
         self.unanswered = self.for_others = 0
+        self.other_secrecy = False

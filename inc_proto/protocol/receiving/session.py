@@ -45,6 +45,7 @@ from inc_proto.wire.reports import Report
 from inc_proto.wire.sealing import AckSeal, FrameSeal
 
 _ROUND_TRIP_SHARE = 1 / 16  # On a long path, an ACK may wait this much longer unnoticed.
+_SPAN_IN_TURNS = 384  # Three of the longest bursts.
 
 
 class Layout(NamedTuple):
@@ -193,6 +194,8 @@ class ReceiveSession:
     def _report(self, now: float) -> bytes:
         heard, inbox = self.heard, self.inbox
         span, missing = heard.report()
+        if self._medium.takes_turns:  # Its frames are small. What goes unreported counts as lost.
+            span, missing = min(span, _SPAN_IN_TURNS), missing >> max(span - _SPAN_IN_TURNS, 0)
         return Report(
             outcome=Outcome.CLOSED if self.closed else inbox.outcome,
             highest=heard.highest & LOW_32,
@@ -237,7 +240,7 @@ class ReceiveSession:
     def _is_worth_an_ack(self, is_data: bool) -> bool:
         """An extended sender asks when it must know sooner. Slow radios are half duplex."""
         has_enough = is_data and 2 * self.heard.unreported >= self._ack_every
-        return has_enough or not self._dialect.extended
+        return has_enough or not self._dialect.extended or self._medium.takes_turns
 
     def _decode(self, data: Data, now: float) -> bool:
         """False if there is no room, in which case the frame must count as lost."""

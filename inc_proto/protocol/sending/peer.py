@@ -42,6 +42,7 @@ class Peer:
         self.progress_at = now
         self.buffer = self.reordering = 0  # In frames.
         self.has_been_active = False
+        self.unanswered_turns = 0
         self._features = NO_FEATURES
         self._ack_seal: AckSeal | None = None
         self._last_ack = self._passed = self._heard = 0
@@ -49,7 +50,7 @@ class Peer:
     def invite(self, number: int, now: float) -> None:
         """Wait for it anew. Until it joins, an ACK shows that it missed the last stream's CLOSE."""
         self.state, self.error, self.outbox = State.ABSENT, None, None
-        self.highest, self.progress_at = number - 1, now
+        self.highest, self.progress_at, self.unanswered_turns = number - 1, now, 0
 
     def begin(self, outbox: Outbox, epoch: int, buffer: int, now: float) -> None:
         """Begin a new stream under new keys, in place of any earlier one."""
@@ -59,7 +60,7 @@ class Peer:
         self._features, self.dialect = outbox.features, dialect_of(outbox.terms)
         self._ack_seal, self._last_ack = AckSeal(outbox.terms.keys.ack), epoch - 1
         self.epoch, self.listening_from, self.highest = epoch, epoch, epoch - 1
-        self.state, self.progress_at = State.WELCOMED, now
+        self.state, self.progress_at, self.unanswered_turns = State.WELCOMED, now, 0
 
     def activate(self) -> None:
         self.state, self.has_been_active = State.ACTIVE, True
@@ -75,6 +76,9 @@ class Peer:
     def wait_from(self, now: float) -> None:
         self.progress_at = now
 
+    def note_asked(self) -> None:
+        self.unanswered_turns += 1
+
     def open_ack(self, frame: bytes) -> Report | None:
         """The report, or None if a newer one has overtaken it."""
         if self._ack_seal is None:
@@ -84,7 +88,7 @@ class Peer:
         report = parse_report(plaintext, Feature.PARCELS in features, Feature.STATUS in features)
         if counter <= self._last_ack:
             return None
-        self._last_ack, self.reordering = counter, report.disorder
+        self._last_ack, self.reordering, self.unanswered_turns = counter, report.disorder, 0
         return report
 
     def note_heard(self, highest: int, now: float) -> None:

@@ -26,7 +26,10 @@ from inc_proto.protocol.settings import SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.wire.agreement import Terms
 from inc_proto.wire.frames import Outcome
+from inc_proto.wire.records import MAX_RECORD
 from inc_proto.wire.reports import Report
+
+_SLOW_RECORD, _SLOW_BLOCK = 16, 64  # Packets. Fewer show progress sooner, and cost more tags.
 
 
 class SendSession:
@@ -49,6 +52,16 @@ class SendSession:
         self._window = Window(out.in_flight, self._estimate, settings.frame_size, runs_ahead)
         self._polling = Polling(out, now)
         self._has_more = self._has_room = False
+        self._largest_piece = MAX_RECORD
+        if out.takes_turns:  # Only a whole record or source block can be read, and kept.
+            self._largest_piece = min(_SLOW_RECORD * settings.packet_size, MAX_RECORD)
+            shared = self.scheduler.shared
+            shared.most_bytes = min(shared.most_bytes, _SLOW_BLOCK * settings.packet_size)
+
+    @property
+    def awaited(self) -> int:
+        """A bit mask of the receivers whose report is due."""
+        return self._polling.awaited
 
     def begin(self, peer: Peer, terms: Terms, buffer: int, early: int, now: float) -> Outbox:
         """Begin a stream. So many `early` packets may go before the receiver's first ACK."""
@@ -59,7 +72,7 @@ class SendSession:
         self.scheduler.drop(peer.flow)
         first, size = coder.backlog.next_sequence[peer.flow], self.settings.packet_size
         sequencing = Sequencing(peer.flow, terms, size, peer.rtt, coder, first)
-        outbox = Outbox(sequencing, len(self.peers))
+        outbox = Outbox(sequencing, len(self.peers), self._largest_piece)
         peer.begin(outbox, in_flight.next, buffer, now)
         self._changed(peer, now)
         if early:
@@ -161,7 +174,8 @@ class SendSession:
             unseen = (self._in_flight.extended_from(start) & ((1 << passed) - 1)).bit_count()
             heard_count += unseen and round(unseen * self._estimate.usually_hears(1 << peer.flow))
         peer.note_heard(highest, now)
-        if (sent_at := self._in_flight.sent_at(highest)) is not None:
+        # In turns, every report is in before the next frame can go: a round trip costs no slot.
+        if (sent_at := self._in_flight.sent_at(highest)) is not None and not self.out.takes_turns:
             delay = max(now - sent_at - report.delay / 1e4, 0.0)
             peer.rtt.add(delay, now)
             self.rate_control.take_sample(peer, Sample(passed, heard_count, delay), now)

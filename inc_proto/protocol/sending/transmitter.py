@@ -1,6 +1,7 @@
 """Give each frame its number, its tag and its mode, at the pace that the medium allows."""
 
 from collections.abc import Sequence
+from math import ceil
 
 from inc_proto.protocol.machine import Batch
 from inc_proto.protocol.medium import Medium
@@ -23,6 +24,7 @@ class Transmitter:
         self.statistics = SenderStatistics(packet_size=settings.packet_size)
         self.extended_run = 0  # Frames since the last of version 1.
         self._medium, self._capabilities = medium, medium.capabilities
+        self.takes_turns = medium.capabilities.takes_turns
         self._frame_cost = settings.frame_size + medium.capabilities.overhead
         self.pacer = Pacer(self._frame_cost, now)
         self._longest_frame = settings.timeout / 64  # Timeouts must hold even if the medium stalls.
@@ -48,11 +50,20 @@ class Transmitter:
 
     def allowance(self, now: float, most: int = 1) -> int:
         """How many frames the pacer and the medium let go now."""
-        return self.pacer.allowance(now, max(min(most, self._medium.room(now) - self.queued), 0))
+        taken = self.queued
+        if self.takes_turns:  # A burst is bounded in time, so small frames take less of it.
+            taken = ceil(
+                (sum(map(len, self._frames)) + taken * self._capabilities.overhead)
+                / self._frame_cost
+            )
+        return self.pacer.allowance(now, max(min(most, self._medium.room(now) - taken), 0))
 
     def ready_at(self, due: float) -> float:
         """When a frame that is due then can go."""
         return max(due, self.pacer.ready_at(), self._medium.ready_at())
+
+    def waiting(self) -> int:
+        return self._medium.waiting()
 
     def send_control(self, body: bytes, now: float) -> None:
         self.statistics.control_frames += 1

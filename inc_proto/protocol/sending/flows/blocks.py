@@ -102,7 +102,7 @@ class Block(ABC):
         return self._totals[to_be_safe]
 
     def _frames_for(self, lacking: int, reception: Reception, to_be_safe: bool) -> int:
-        if to_be_safe:
+        if to_be_safe and reception.chance < 1:
             return safe_frames(lacking + _DEPENDENT_SUMS * self.binary, reception, self._risk)
         return expected_frames(lacking, reception)
 

@@ -11,10 +11,10 @@ from inc_proto.wire.reports import Report
 
 
 class Outbox:
-    def __init__(self, sequencing: Sequencing, streams: int) -> None:
+    def __init__(self, sequencing: Sequencing, streams: int, record_size: int) -> None:
         self.sequencing, self.terms = sequencing, sequencing.terms
         self.features = self.terms.features
-        self._stream = StreamFlow(sequencing, streams)
+        self._stream = StreamFlow(sequencing, streams, record_size)
         self.flow: PrivateFlow = self._stream
         self.reply = self.last_words = b""
         self.confirmed = False

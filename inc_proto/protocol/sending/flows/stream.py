@@ -4,7 +4,7 @@ from collections import deque
 
 from inc_proto.limits import LONG_PATH, MAX_WINDOW
 from inc_proto.protocol.sending.flows.private import PrivateFlow, Sequencing
-from inc_proto.wire.records import MAX_RECORD, RecordWriter
+from inc_proto.wire.records import RecordWriter
 
 HIGH_WATER = 1 << 19  # A writer should pause while this many bytes wait.
 _MOST_PIECES = 8192  # Each write costs some 400 bytes, however small.
@@ -14,8 +14,9 @@ _RECENT_PACKETS = (
 
 
 class StreamFlow(PrivateFlow):
-    def __init__(self, sequencing: Sequencing, streams: int) -> None:
+    def __init__(self, sequencing: Sequencing, streams: int, record_size: int) -> None:
         super().__init__(sequencing)
+        self._record_size = record_size
         self.data_end = sequencing.first  # The packets from here on hold none of the bytes written.
         self._writer = RecordWriter(sequencing.terms.keys.stream, sequencing.terms.extended)
         self._plain: deque[memoryview] = deque()
@@ -79,12 +80,12 @@ class StreamFlow(PrivateFlow):
         self._sealed, self._sealed_start = b"".join(pieces), 0
 
     def _next_plaintext(self) -> bytes | memoryview:
-        pieces, room = [], MAX_RECORD
+        pieces, room = [], self._record_size
         while self._plain and room:
             piece = self._plain.popleft()
             if len(piece) > room:
                 self._plain.appendleft(piece[room:])
             pieces.append(piece[:room])
             room -= len(pieces[-1])
-        self._plain_size -= MAX_RECORD - room
+        self._plain_size -= self._record_size - room
         return pieces[0] if len(pieces) == 1 else b"".join(pieces)

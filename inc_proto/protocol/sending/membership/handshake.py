@@ -5,10 +5,19 @@ import hmac
 from inc_proto.coding.packets import nearest
 from inc_proto.errors import ProtocolError
 from inc_proto.protocol.machine import NEVER, Backoff
+from inc_proto.protocol.medium import Capabilities
 from inc_proto.protocol.sending.peer import INVITED, Peer, State
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.wire import frames
-from inc_proto.wire.agreement import BUSY, Terms, confirm, is_marked, next_entropy
+from inc_proto.wire.agreement import (
+    BUSY,
+    OTHER_SECRECY,
+    Terms,
+    confirm,
+    is_marked,
+    next_entropy,
+    offer_for,
+)
 from inc_proto.wire.data import LOW_32
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.frames import Fields, Kind
@@ -17,18 +26,23 @@ from inc_proto.wire.reports import Report
 from inc_proto.wire.sealing import verify_join
 
 _CLOSE_TRIES = 12  # At 50% loss, one receiver in 4000 misses them all and leaves by its timer.
+_CLOSES_IN_A_BURST = 4  # Cheaper than the slot in which it would be answered.
 _FAREWELLS = 4  # Series of tries, so that no receiver can keep the sender from ending.
 
 
 class Handshake:
-    def __init__(self, peer: Peer, key: Key, session: bytes, entropy: bytes) -> None:
-        self.peer = peer
+    def __init__(
+        self, peer: Peer, key: Key, session: bytes, entropy: bytes, medium: Capabilities
+    ) -> None:
+        self.peer, self._cleartext = peer, medium.cleartext
+        self._close_tries = _CLOSES_IN_A_BURST if medium.takes_turns else _CLOSE_TRIES
         self._keys = join_keys(key, peer.name, session)
         self.repeat = Backoff()  # For its WELCOME, and later for its CLOSE.
         self.closes_left = 0
         self.busy_at = -NEVER  # When it last said that it serves another sender.
         self.has_twin = False  # Another host answers to its name and key.
-        self._key, self._session = key, session
+        self.has_other_secrecy = False  # It has just refused: only one end wants clear text.
+        self._key, self._session = key.for_cleartext() if medium.cleartext else key, session
         self._entropy = hmac.digest(entropy, peer.name.encode(), "sha256")
         self._nonce = self._extension = b""  # For its WELCOME.
         self._farewells_left = _FAREWELLS
@@ -45,9 +59,12 @@ class Handshake:
         if not verify_join(self._keys.join, frame):
             raise ProtocolError("a JOIN is not authentic")
         peer, (_, join) = self.peer, frames.parse(frame)
+        if self._cleartext and not join.extension:
+            raise ProtocolError("version 1 has no clear text")
         if join.extension == BUSY:
             self.busy_at = now
-        if join.extension == BUSY or join.nonce == self._nonce:
+        self.has_other_secrecy = join.extension == OTHER_SECRECY and peer.state is State.ABSENT
+        if join.extension in (BUSY, OTHER_SECRECY) or join.nonce == self._nonce:
             return None
         # One host may change its nonce between two HELLOs, but not answer one twice, nor both
         # join and go on acknowledging. `watch_for_twin` looks for that.
@@ -67,6 +84,7 @@ class Handshake:
             terms, self._extension = confirm(
                 key, name, session, join, self._entropy,
                 usable=usable, ack_every=ack_every, round_trip=min(self.peer.rtt.smoothed, 60.0),
+                offered=offer_for(self._cleartext),
             )  # fmt: skip
             self._entropy = next_entropy(self._entropy)
         else:
@@ -104,7 +122,7 @@ class Handshake:
             self.closes_left, self.repeat.due = 0, NEVER
         elif not self.closes_left and self._farewells_left:
             self._farewells_left -= 1
-            self.closes_left, self.repeat.due = _CLOSE_TRIES, now
+            self.closes_left, self.repeat.due = self._close_tries, now
 
     def note_close(self, next_at: float) -> None:
         self.closes_left -= 1

@@ -10,6 +10,9 @@ from inc_proto.wire.agreement import ACK_EVERY
 
 _EARLY_POLLS = 2  # Within a round trip, in case the request was lost. Each draws ACKs.
 _POLL_FRAMES = 4  # After those, polls are at least the time of so many frames apart.
+# Where stations take turns, a receiver is silent once it has missed so many in a row. Fewer would
+# come by chance, and all that it has not reported is then sent again.
+_SILENT_TURNS = 6
 
 
 class Polling:
@@ -20,12 +23,19 @@ class Polling:
         self._timer = Backoff()
         self._awaited = out.in_flight.next  # Every active receiver is to report on those below.
         self._asked_at, self._polls = now, 0
+        self._busy_at = now  # When data last went either way.
 
     def serve(self, active: Sequence[Peer]) -> None:
         self._active, self._dialect = active, common_dialect([peer.dialect for peer in active])
 
-    def await_reports(self, end: int, now: float) -> None:
+    @property
+    def awaited(self) -> int:
+        """A bit mask of the receivers whose report is due."""
+        return sum(1 << peer.flow for peer in self._behind())
+
+    def await_reports(self, end: int, now: float, is_busy: bool = True) -> None:
         """Expect reports on the numbers below `end`, and poll for them if none come."""
+        self._busy_at = now if is_busy else self._busy_at
         timers, round_trip = self._out.timers, 0.0
         for peer in self._active:
             if self._in_flight.decided[peer.flow] >= self._awaited:
@@ -41,11 +51,11 @@ class Polling:
             if not self._timer.fire(now):
                 return 0
             self._polls += 1
-            if all(peer.dialect.extended for peer in behind):
+            if all(peer.dialect.extended for peer in behind) and not self._out.takes_turns:
                 self._timer.due = max(self._timer.due, self._worth_repeating_at(behind, now))
         elif now >= self.poll_due():
-            self.await_reports(self._in_flight.next + 1, now)
-        return sum(1 << peer.flow for peer in self._behind())
+            self.await_reports(self._in_flight.next + 1, now, self._is_called())
+        return self.awaited
 
     def fallen_silent(self, now: float) -> list[Peer]:
         return [peer for peer in self._behind() if now >= self._silent_at(peer)]
@@ -55,6 +65,10 @@ class Polling:
             return self._timer.due
         timers = self._out.timers
         interval = timers.keep_alive * self._dialect.keep_alive_share if self._active else NEVER
+        if self._out.takes_turns and interval < NEVER:
+            # A receiver speaks only when asked, and is likeliest to have news soon after data.
+            idle = self._asked_at - self._busy_at
+            interval = 0.0 if self._is_called() else min(interval, max(idle, timers.first_repeat))
         for peer in self._active if timers.news_poll < interval else ():
             if peer.outbox and peer.outbox.awaits_receiver:
                 interval = min(interval, timers.news_poll + peer.rtt.smoothed)
@@ -63,12 +77,18 @@ class Polling:
     def silence_due(self) -> float:
         return min(map(self._silent_at, self._behind()), default=NEVER)
 
+    def _is_called(self) -> bool:
+        waiting = self._out.waiting()
+        return bool(waiting) and any(waiting >> peer.flow & 1 for peer in self._active)
+
     def _behind(self) -> list[Peer]:
         decided = self._in_flight.decided
         return [peer for peer in self._active if decided[peer.flow] < self._awaited]
 
     def _silent_at(self, peer: Peer) -> float:
         """It may wait for a whole ACK's worth of frames before it reports."""
+        if self._out.takes_turns:
+            return self._out.ready_at(0.0) if peer.unanswered_turns >= _SILENT_TURNS else NEVER
         patience = max(self._out.timers.silence, 2 * peer.rtt.upper)
         return peer.progress_at + patience + ACK_EVERY * self._out.frame_time
 

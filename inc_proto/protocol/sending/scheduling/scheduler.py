@@ -62,7 +62,8 @@ class Scheduler:
     def settle(self, verdicts: Verdicts) -> None:
         self._receptions = {}
         self.coder.settle(verdicts)
-        self.shared.insures = any(peer.rtt.is_of_a_long_path for peer in self._active)
+        is_far = any(peer.rtt.is_of_a_long_path for peer in self._active)
+        self.shared.insures = is_far or self._out.takes_turns
 
     def fill(self, count: int, fills_window: bool, frame_rate: float, now: float) -> int:
         """Use up to so many slots, and say how many were used."""
@@ -133,6 +134,8 @@ class Scheduler:
 
     def _listening(self) -> Listening:
         if not self._receptions:
-            pattern = self._out.channel.estimate.pattern
+            estimate = self._out.channel.estimate
+            # A whole burst goes before any report, and caution would double the first.
+            pattern = estimate.hopeful_pattern if self._out.takes_turns else estimate.pattern
             self._receptions = {peer.flow: Reception(*pattern(peer.flow)) for peer in self._active}
         return self._receptions
