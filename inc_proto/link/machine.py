@@ -127,6 +127,10 @@ class LinkMachine:
             self.radio = Radio(len(receivers), *access, self.statistics)
             self._stations = {at: number for number, at in enumerate(receivers.values(), 1)}
 
+    def change(self, settings: LinkSettings) -> None:
+        """Give it another rate or delay in mid-run."""
+        self._settings, self._frame_time = settings, 0.0
+
     def receive(self, datagrams: list[bytes], source: Address, now: float) -> None:
         accept = self._uplink if source in self._receiver_addresses else self._downlink
         if self.radio:

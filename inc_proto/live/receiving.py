@@ -47,13 +47,25 @@ class ReceivedFeed:
         self._notices.info("a sender has joined")
         watching = asyncio.create_task(self._warn_of_answers())
         try:
-            async for datagram in flow:
-                await self._hand_on(datagram)
+            while datagrams := await flow.receive_many():
+                await self._hand_on_within(flow.latency, datagrams)
         finally:
             self._counts, self._flow = self.counts, None
             watching.cancel()
             await asyncio.wait([watching])
         self._notices.info("the sender has ended its feed")
+
+    async def _hand_on_within(self, seconds: float | None, datagrams: list[bytes]) -> None:
+        """A network that is slower than the feed must not build a queue here."""
+        left = len(datagrams)
+        try:
+            async with asyncio.timeout(seconds):
+                for datagram in datagrams:
+                    await self._hand_on(datagram)
+                    left -= 1
+        except TimeoutError:
+            self._counts.late += left
+            self._notices.warn(f"the network to {self._outlet.endpoint} is slower than the feed")
 
     async def _hand_on(self, datagram: bytes) -> None:
         try:

@@ -56,7 +56,7 @@ class SentFeed:
             self._counts.dropped += 1
         elif self._latency and age > self._latency:
             self._counts.late += 1
-        elif not self._give_to_flow(datagram):
+        elif not self._give_to_flow(datagram, age):
             self._waiting.append((self._time() - age, datagram))
             self._waiting_bytes += len(datagram)
             self._trim()
@@ -87,7 +87,10 @@ class SentFeed:
         self._flow = flow
         self._notices.info(f"{self._name} has joined")
         self._trim()
-        while self._waiting and self._give_to_flow(self._waiting[0][1]):
+        while self._waiting:
+            born, datagram = self._waiting[0]
+            if not self._give_to_flow(datagram, self._time() - born):
+                break
             self._take_oldest()
         try:
             await flow.failure()
@@ -95,11 +98,11 @@ class SentFeed:
             self._retire_flow()
             raise
 
-    def _give_to_flow(self, datagram: bytes) -> bool:
+    def _give_to_flow(self, datagram: bytes, age: float) -> bool:
         if not self._flow:
             return False
         try:
-            self._flow.send(datagram)
+            self._flow.send(datagram, age=age if self._latency else 0.0)
         except IncProtoError:  # `serve` is about to hear of it.
             return False
         self._given_to_flow += 1

@@ -63,7 +63,6 @@ class Reading:
         self.calls = 0
         self.ready = 0  # Bytes that can be read without waiting.
         self._pieces: deque[memoryview] = deque()
-        self._datagrams: deque[bytes] = deque()  # In place of pieces, in a flow of them.
         self._held = self._moved_on = self._raised = False
         self._confirms_at_end = True
         self._open_reverse = open_reverse
@@ -103,21 +102,20 @@ class Reading:
 
     async def read_datagrams(self, most: int | None = None) -> list[bytes]:
         """At least one, or none at the end."""
-        inbox, unread, told = self.inbox, self._datagrams, self._raised
+        inbox, told, time = self.inbox, self._raised, asyncio.get_running_loop().time
 
         def has_bytes() -> bool:
             return inbox.has_begun and not inbox.datagrams
 
-        await self.driver.wait(
-            lambda: unread or inbox.readable or inbox.ended or inbox.error or has_bytes()
-        )
+        def has_news() -> object:
+            inbox.expire(time())
+            return inbox.readable or inbox.ended or inbox.error or has_bytes()
+
+        await self.driver.wait(has_news)
         if has_bytes():
             inbox.fail(ProtocolError("datagrams were expected, and a stream of bytes came"))
-            self.driver.wake()
-        elif not unread and inbox.datagrams:
-            unread += inbox.datagrams.read()
-            self.driver.wake()  # Reading makes room, which the sender may be waiting for.
-        taken = [unread.popleft() for _ in range(min(most or len(unread), len(unread)))]
+        taken = inbox.datagrams.read(most) if inbox.datagrams else []
+        self.driver.wake()  # Reading makes room, which the sender may be waiting for.
         self._count_taken(sum(map(len, taken)))
         if not taken:
             if has_bytes() or not inbox.ended:
@@ -159,7 +157,7 @@ class Reading:
                 with contextlib.suppress(ProtocolError):  # The next read raises it.
                     self._pull()
             answering = self._reverse and self._reverse.is_open
-            if inbox.ended and not (self.ready or self._datagrams or answering):
+            if inbox.ended and not (self.ready or answering):
                 inbox.confirm()
         return inbox.is_open
 

@@ -11,7 +11,7 @@ from inc_proto.media.choice import MediumOptions, find_medium
 from inc_proto.media.udp.address import AddressLike
 from inc_proto.net.arguments import as_integer, as_latency, as_names, as_rate, as_timeout
 from inc_proto.net.connections import Connection, StreamTransport
-from inc_proto.net.datagrams import DatagramSender
+from inc_proto.net.datagrams import DatagramSender, ForIp
 from inc_proto.net.driver import Driver
 from inc_proto.net.keyfiles import KeyLike, key_for
 from inc_proto.net.reading import Reading
@@ -19,6 +19,7 @@ from inc_proto.net.sessions import Sessions
 from inc_proto.net.streams import SendStream
 from inc_proto.net.writing import Ending, Writing
 from inc_proto.protocol.medium import Medium
+from inc_proto.protocol.sending.flows.flow_queues import QueueRules
 from inc_proto.protocol.sending.peer import Peer
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
@@ -119,16 +120,21 @@ class Sender:
         return self._connections[name].connection
 
     async def open_datagrams(
-        self, name: str, latency: float | str | None = None, *, fair: bool = False
+        self,
+        name: str,
+        latency: float | str | None = None,
+        *,
+        fair: bool = False,
+        **ip: Unpack[ForIp],
     ) -> DatagramSender:
         """As `open`, for datagrams. `latency` is the delay allowed on top of the path's own.
 
         With `fair`, lanes take turns and their queues are kept short, as IP traffic needs.
         `latency` then sizes those queues, and a datagram that has left them is never given up.
         """
-        latency = as_latency(latency)
+        rules = QueueRules(as_latency(latency), fair, **ip)
         writing = await self._open_with(name, Feature.DATAGRAMS, "datagrams")
-        return DatagramSender(writing, latency, fair)
+        return DatagramSender(writing, rules)
 
     @property
     def parcel_size(self) -> int:

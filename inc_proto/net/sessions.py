@@ -7,6 +7,7 @@ from dataclasses import fields, replace
 
 from inc_proto.errors import PeerRestartedError, TransferError
 from inc_proto.net.driver import Driver, log
+from inc_proto.notices import Notices
 from inc_proto.protocol.sender import SenderMachine
 from inc_proto.protocol.sending.peer import FINISHED
 from inc_proto.protocol.settings import SenderSettings
@@ -14,6 +15,7 @@ from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.wire.frames import SESSION_SIZE
 from inc_proto.wire.keys import Key
 
+_NOTICE_MEMORY = 30.0  # Seconds that a fault must have been over before it is news again.
 _OF_THE_MOMENT = ("packet_size", "backlog", "peak_backlog")
 
 
@@ -23,7 +25,7 @@ class Sessions:
         self._time = asyncio.get_running_loop().time
         self._earlier: SenderStatistics | None = None  # Of sessions with larger frames.
         self._settled: set[str] = set()  # Receivers whose outcome came in one of those.
-        self._notices: set[str] = set()
+        self._notices = Notices(log, _NOTICE_MEMORY, self._time)
         self._begin()
         driver.before_each_step(self._follow_machine)
 
@@ -43,15 +45,13 @@ class Sessions:
     def _begin(self) -> None:
         session, medium = secrets.token_bytes(SESSION_SIZE), self.driver.medium
         self.machine = SenderMachine(self._settings, medium, self._key, session, self._time())
-        self.driver.on_departure = self.machine.session.out.departed
+        self.driver.on_departure = self.machine.session.out.departures.restamp
         self.driver.run(self.machine)
 
     def _follow_machine(self) -> bool:
         medium, machine = self.driver.medium, self.machine
-        if (notices := machine.notices()) != self._notices:
-            for notice in sorted(notices - self._notices):
-                log.warning("%s", notice)
-            self._notices = notices
+        for notice in sorted(machine.notices()):
+            self._notices.warn(notice)
         if (hard_of_hearing := machine.session.hear_only_small_frames) and not medium.shrink():
             name = hard_of_hearing.pop()
             reason = "its path's MTU is below the least that will do"

@@ -111,6 +111,10 @@ class Medium:
     def answer_as(self, flow: int, frame: bytes) -> None:
         """In turns: this frame, just heard, is authentic, and this station is that flow."""
 
+    def frame_size_to(self, sender: Address) -> int:
+        """The largest reply that would reach it, if that is less than the sender's own frames."""
+        return sys.maxsize
+
     def shrink(self) -> bool:
         """Only small frames arrive. Lower `frame_size`, or return False."""
         return False
@@ -172,6 +176,9 @@ class Layer(Medium):
 
     def answer_as(self, flow: int, frame: bytes) -> None:
         self.below.answer_as(flow, frame)
+
+    def frame_size_to(self, sender: Address) -> int:
+        return self.below.frame_size_to(sender)
 
     def shrink(self) -> bool:
         return self.below.shrink()

@@ -96,7 +96,10 @@ class ReverseSender:
     def __init__(self, forward: ReceiveSession, medium: Medium, now: float) -> None:
         self.forward = forward
         terms, frame_key = forward.inbox.terms.way_back()
-        uplink = _Uplink(medium, forward.inbox.packet_size - RETURN_HEADER_SIZE)
+        largest = min(
+            forward.inbox.packet_size, medium.frame_size_to(forward.sender) - PLAIN_OVERHEAD
+        )
+        uplink = _Uplink(medium, largest - RETURN_HEADER_SIZE)
         size = uplink.capabilities.frame_size
         settings = SenderSettings(
             ("the sender",), timeout=NEVER, frame_size=size, first_counter=_START
@@ -146,7 +149,7 @@ class ReverseSender:
         header = bytes([ExtendedKind.RETURN, self.forward.flow])
         return [
             Batch([header + frame for frame in batch.frames], self.forward.sender)
-            for batch in session.out.take_batches()
+            for batch in session.take_batches(now)
         ]
 
     def deadline(self) -> float:

@@ -54,7 +54,7 @@ class SenderMachine:
 
     def notices(self) -> set[str]:
         """What a user should know of the receivers now."""
-        notices = set()
+        notices = self.session.rate_control.notices()
         for handshake in self._members.handshakes:
             if handshake.busy_at >= 0:
                 notices.add(f"{handshake.peer.name} is busy with another sender; waiting")
@@ -95,7 +95,7 @@ class SenderMachine:
             asked = self._medium.ask(self._members.take_called() | self.session.awaited)
             for flow in members(asked):
                 self.session.peers[flow].note_asked()
-        return self._out.take_batches()
+        return self.session.take_batches(now)
 
     def deadline(self) -> float:
         group, ready_at = self._members, self._out.ready_at

@@ -35,4 +35,6 @@ class Timers:
 
     def repeat(self, round_trip: float) -> float:
         """Short of a round trip on long paths, where a small frame is cheaper than a wait."""
-        return min(2 * round_trip + self.first_repeat, self.longest_poll + round_trip / 8)
+        return min(
+            2 * round_trip + self.first_repeat, self.longest_poll + round_trip / 8, self.quiet
+        )

@@ -5,8 +5,9 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 # The share of packets that may miss: lower costs airtime. A miss loses a datagram that has a
-# deadline, and costs any other packet a round trip.
-DEADLINE_RISK, DELAY_RISK = 0.005, 0.025
+# deadline, and costs any other packet a round trip. One lost datagram spoils a second of video, so
+# airtime that is idle anyway is spent on making that rare.
+DEADLINE_RISK, IDLE_DEADLINE_RISK, DELAY_RISK = 0.005, 0.00005, 0.025
 _MOST_PER_PACKET = 32  # Bounds the search, and the cost of a receiver that hears next to nothing.
 _MOST_RISK = 0.05
 _NORMAL = NormalDist()
@@ -18,6 +19,11 @@ class Reception(NamedTuple):
     chance: float
     # The variance of a count of losses, over what independent losses would give: 1 or more.
     burstiness: float = 1.0
+
+    @property
+    def is_lossy(self) -> bool:
+        """An estimate never quite reaches 1, though nothing has been lost."""
+        return self.chance < 1 - DEADLINE_RISK
 
 
 def expected_frames(needed: int, reception: Reception) -> int:

@@ -9,7 +9,7 @@ from inc_proto.reconnecting import keep_connected
 from inc_proto.tunnel.addresses import AddressPlan
 from inc_proto.tunnel.device import Device
 from inc_proto.tunnel.packets import heading_of
-from inc_proto.tunnel.peer import Flows, Peer, log, until_one_ends
+from inc_proto.tunnel.peer import Flows, Peer, log, queueing, until_one_ends
 from inc_proto.tunnel.status import TunnelStatus
 
 
@@ -86,7 +86,9 @@ class Hub:
 
     async def _call(self, name: str) -> Flows:
         try:
-            out = await self._sender.open_datagrams(name, latency=self._latency, fair=True)
+            out = await self._sender.open_datagrams(
+                name, self._latency, fair=True, **queueing(self._sender.medium)
+            )
             return out, out.way_back()
         except InputError as error:
             # The spoke is of release 0.1, or our last flow has outlived its way back.

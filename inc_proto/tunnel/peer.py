@@ -9,9 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 from inc_proto.errors import TransferError
-from inc_proto.net.datagrams import DatagramReceiver, DatagramSender
+from inc_proto.limits import QUIET
+from inc_proto.net.datagrams import DatagramReceiver, DatagramSender, ForIp
 from inc_proto.notices import Notices
-from inc_proto.tunnel.packets import LONGEST_WAIT, MTU, is_tcp
+from inc_proto.protocol.medium import Medium
+from inc_proto.tunnel.packets import LONGEST_WAIT, MTU, is_tcp, mark_congestion
 from inc_proto.tunnel.status import PeerStatus
 
 log = logging.getLogger("inc_proto.tunnel")
@@ -22,6 +24,12 @@ _WAITING_PACKETS = 64  # The newest, while the peer is away. More would deliver 
 _LONGEST_RETRY = 60.0
 
 Flows = tuple[DatagramSender, DatagramReceiver]
+
+
+def queueing(medium: Medium) -> ForIp:
+    """On a slow medium, packets may wait as much longer as the protocol does."""
+    lifetime = LONGEST_WAIT * medium.capabilities.timers.quiet / QUIET
+    return {"lifetime": lifetime, "mark": mark_congestion}
 
 
 class Peer:

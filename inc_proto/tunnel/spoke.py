@@ -9,7 +9,7 @@ from inc_proto.reconnecting import keep_connected
 from inc_proto.tunnel.ack_delay import DEFAULT_ACK_DELAY, AckDelay
 from inc_proto.tunnel.device import Device
 from inc_proto.tunnel.packets import heading_of, is_unicast
-from inc_proto.tunnel.peer import Flows, Peer, log, until_one_ends
+from inc_proto.tunnel.peer import Flows, Peer, log, queueing, until_one_ends
 from inc_proto.tunnel.status import TunnelStatus
 
 _ADVICE_AFTER = 10.0  # Seconds without a hub. Sooner would speak up at every restart.
@@ -75,7 +75,7 @@ class Spoke:
     async def _accept(self) -> Flows:
         try:
             into = await self._receiver.accept_datagrams()
-            return into.way_back(latency=self._latency, fair=True), into
+            return into.way_back(self._latency, fair=True, **queueing(self._receiver.medium)), into
         except InputError as error:
             raise TransferError(str(error)) from None
 

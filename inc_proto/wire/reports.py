@@ -13,6 +13,7 @@ from inc_proto.limits import MAX_ACK_SPAN, MAX_PARCELS_HELD
 from inc_proto.wire.extension import HELD_PARCEL, Status
 from inc_proto.wire.frames import REPORT, Outcome, bitmap, bitmap_value, struct_code
 
+LONGEST_DELAY = 0xFFFF  # A REPORT's `delay` goes no higher.
 _FIXED = REPORT.subcons[:7]  # From `outcome` to `span`.
 _HEADER = struct.Struct(">" + "".join(map(struct_code, _FIXED)) + "H")  # Then the bitmap's length.
 _HELD = struct.Struct(">" + "".join(map(struct_code, HELD_PARCEL.subcons)))

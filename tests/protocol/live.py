@@ -2,8 +2,10 @@
 
 import struct
 from random import Random
+from statistics import mean
 
-from tests.protocol.networks import network
+from inc_proto.protocol.sending.flows.flow_queues import QueueRules
+from tests.protocol.networks import idle, network
 
 STAMP = struct.Struct(">dI")
 
@@ -25,7 +27,7 @@ def outbox(net, name):
 def feed(net, names, per_second, seconds, latency, size=1316):
     """Send datagrams at random times. Gives how many, and the delay of each that arrived."""
     random, delays, last = Random(2), [], dict.fromkeys(names, -1)
-    queues = {name: outbox(net, name).carry_datagrams(latency) for name in names}
+    queues = {name: outbox(net, name).carry_datagrams(QueueRules(latency)) for name in names}
     others = net.at_receiver
 
     def read(name):
@@ -76,3 +78,38 @@ def share(net, contents, names, until_for=None):
     waited = until_for or names
     assert net.run(until=lambda: all(len(collected[name]) == len(contents) for name in waited))
     return collected
+
+
+def play(net, times, rules, events=(), names=("a",), size=1316):
+    """Send each a datagram at each time, and call each event at its. Gives delays by index."""
+    delays, events, start = {name: {} for name in names}, list(events), net.now
+    queues = [outbox(net, name).carry_datagrams(rules) for name in names]
+
+    def read(name):
+        if (
+            name in delays
+            and name not in net.paused
+            and (flow := net.receivers[name].inbox.datagrams)
+        ):
+            flow.expire(net.now)
+            for sent_at, index in map(STAMP.unpack_from, flow.read()):
+                delays[name][index] = net.now - sent_at
+
+    net.at_receiver = read
+    for index, time in enumerate(times):
+        if start + time > net.now:
+            idle(net, start + time - net.now)
+        while events and events[0][0] <= time:
+            events.pop(0)[1]()
+        for queue in queues:
+            queue.send(STAMP.pack(net.now, index).ljust(size, b"x"), net.now)
+    idle(net, 1.5)
+    return delays
+
+
+def steady(per_second, seconds):
+    return [index / per_second for index in range(per_second * seconds)]
+
+
+def share_between(delays, times, start, end):
+    return mean(index in delays for index, time in enumerate(times) if start <= time < end)

@@ -8,13 +8,14 @@ from inc_proto.limits import MAX_MTU, decoder_bounds
 from inc_proto.protocol.receiver import ReceiverMachine
 from inc_proto.protocol.receiving.datagram_inbox import DatagramInbox
 from inc_proto.protocol.sending.flows.datagram_packets import DatagramPackets
+from inc_proto.protocol.sending.flows.flow_queues import QueueRules
 from inc_proto.wire.data import build_data
 from tools.key_holder import KeyHolder
 
 
 def test_many_tiny_datagrams_behind_a_loss_arrive_in_each_lanes_order():
     key, random = bytes(32), Random(1)
-    outbox, inbox = DatagramPackets(key, 1400, None, False), DatagramInbox(key, 600)
+    outbox, inbox = DatagramPackets(key, 1400, QueueRules()), DatagramInbox(key, 600)
     sent, packets = [bytes([random.randrange(5)]) + n.to_bytes(2) for n in range(16_000)], []
     for start in range(0, len(sent), 4000):
         for datagram in sent[start : start + 4000]:

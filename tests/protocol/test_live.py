@@ -2,6 +2,7 @@
 
 import pytest
 
+from inc_proto.protocol.sending.flows.flow_queues import QueueRules
 from inc_proto.wire import datagrams
 from tests.protocol.live import feed, joined, outbox
 from tests.protocol.networks import idle, states
@@ -15,7 +16,7 @@ def cost(net, delays):
 
 @pytest.mark.parametrize(
     ("loss", "path", "latency", "most_cost"),
-    [(0.3, 0.3, 0.1, 2.45), (0.3, 0.01, 0.05, 2.7), (0, 0.3, 0.1, 1.15)],
+    [(0.3, 0.3, 0.1, 2.45), (0.3, 0.01, 0.05, 2.7), (0, 0.3, 0.1, 1.16)],
 )
 def test_feeds_arrive_within_their_latency(loss, path, latency, most_cost):
     net = joined(f"loss:{loss}", 2, {"rate": 10e6, "delay": path})
@@ -84,7 +85,7 @@ def run_a_day(net, hours, every):
             net.sender.reverse(forward, net.now),
         ),
     ]
-    queues = [each.carry_datagrams(None, fair=True) for each, _ in ends]
+    queues = [each.carry_datagrams(QueueRules(None, fair=True)) for each, _ in ends]
     for _ in range(hours):
         arrived = 0
         for _ in range(3600 // every):

@@ -1,5 +1,6 @@
 """An outage that takes a flow's whole window of datagrams."""
 
+from inc_proto.protocol.sending.flows.flow_queues import QueueRules
 from tests.protocol.live import joined, outbox
 
 
@@ -7,7 +8,7 @@ def test_a_flow_goes_on_after_its_whole_window_was_lost_and_expired():
     net, received = joined("loss:0", 1, {"delay": 0.3}, mtu=9000), []
     (name,) = net.sender.peers
     flow = outbox(net, name)
-    queue = flow.carry_datagrams(0.1)
+    queue = flow.carry_datagrams(QueueRules(0.1))
 
     def read(_):
         if datagrams := net.receivers[name].inbox.datagrams:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import socket
 import struct
+import time
 
 import pytest
 
@@ -144,12 +145,11 @@ async def test_what_the_kernel_queued_during_a_long_pause_is_dropped(
     address, monkeypatch, pause, stale
 ):
     old, fresh = ip_packet(HUB, ALICE, b"port old"), ip_packet(HUB, ALICE, b"port new")
-    loop = asyncio.get_running_loop()
     async with a_hub(address) as hub, a_spoke(address) as alice:
         await exchange(hub, alice)
         for _ in range(5):
             await hub.send(old)  # It does not yield to the loop.
-        monkeypatch.setattr(loop, "time", lambda real=loop.time: real() + pause)
+        monkeypatch.setattr(time, "monotonic", lambda real=time.monotonic: real() + pause)
         await asyncio.sleep(0.01)
         await hub.send(fresh)
         assert [await alice.receive() for _ in range(6 - stale)] == [old] * (5 - stale) + [fresh]

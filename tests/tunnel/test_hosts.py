@@ -1,6 +1,7 @@
 """The commands on hosts whose devices, names and settings are not as they should be."""
 
 import configparser
+import filecmp
 import shlex
 import signal
 import subprocess
@@ -79,6 +80,19 @@ def test_a_strict_reverse_path_filter_is_named_with_a_remedy_that_works(devices,
         segment.shell("rx1", f"echo 2 > /proc/sys/{remedy.replace('.', '/')}")
         lab.until(lambda: lab.answers(HUB, inner("rx1")), "rx1 answers")
         assert "rp_filter" not in lab.log(HUB)
+
+
+def test_a_spoke_with_a_smaller_mtu_than_its_hubs_uploads_whole_frames(devices, make, tmp_path):
+    original, copy = make("file", 500_000), tmp_path / "copy"
+    with lan.segment(0.1, receivers=1, uplink_loss=0.1) as segment, Lab(segment, tmp_path) as lab:
+        segment.shell("rx1", f"ip link set {lan.DEVICE} mtu 1400")
+        lab.connect()
+        url = f"{lab.serve_files('rx1')}/file"
+        lab.run(HUB, "curl", "--noproxy", "*", "-sSf", "-m30", "-o", copy, url)
+        assert lab.stop_end(HUB)[1]["peers"]["rx1"]["connections"] == 1
+        names, values = segment.shell("rx1", "cat /proc/net/snmp").splitlines()[:2]
+    assert values.split()[names.split().index("FragCreates")] == "0"
+    assert filecmp.cmp(original, copy, shallow=False)
 
 
 @pytest.mark.parametrize("path", UNITS, ids=lambda path: path.stem)

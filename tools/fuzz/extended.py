@@ -11,6 +11,7 @@ from inc_proto.limits import MAX_DATAGRAM
 from inc_proto.protocol.receiver import ReceiverMachine
 from inc_proto.protocol.receiving.session import ReceiveSession
 from inc_proto.protocol.sender import SenderMachine
+from inc_proto.protocol.sending.flows.flow_queues import QueueRules
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.wire import extension, frames
 from inc_proto.wire.data import build_data
@@ -126,7 +127,7 @@ def neighbour(data):
     if len(data) % 4 < 2:
         back.write(bytes(1000))
     else:
-        back.carry_datagrams(0.1).send(bytes(1000), 0)
+        back.carry_datagrams(QueueRules(0.1)).send(bytes(1000), 0)
     for step, body in enumerate(pieces(data), 1):
         if body[:1] == bytes([Kind.ACK]):
             body = bytes([ExtendedKind.RETURN_ACK, 0]) + ack_seal.seal(0, step, body[2:])
@@ -222,7 +223,7 @@ def extended_sender(data):
     machine.receive([_join(name, hello) for name in NAMES], "link", 0)
     outboxes = [machine.peers[name].outbox for name in NAMES]
     outboxes[0].write(bytes(2000))
-    live = outboxes[1].carry_datagrams(0.1 if len(data) % 2 else None)
+    live = outboxes[1].carry_datagrams(QueueRules(0.1 if len(data) % 2 else None))
     machine.shared.add(bytes(1500), [0, 1])
     for step, body in enumerate(pieces(data), 1):
         now, flow = step * _STEP, len(body) > 1 and body[1] % 2

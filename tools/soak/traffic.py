@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from inc_proto.protocol.sending.flows.flow_queues import QueueRules
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.frames import Outcome
 
@@ -29,7 +30,7 @@ class Job:
 
     def write(self, outbox, now, prefix=b""):
         if self.as_datagrams:
-            queue = outbox.carry_datagrams(self.latency, self.fair)
+            queue = outbox.carry_datagrams(QueueRules(self.latency, self.fair))
             for index, piece in enumerate(self.pieces):
                 queue.send(piece, now, index % LANES)
         else:

@@ -112,6 +112,9 @@ class UdpListener(Medium):
         for frames, to, _ in batches:
             self._transport.send(frames, to or self._everyone)
 
+    def frame_size_to(self, sender: Address) -> int:
+        return self._fitting(MAX_MTU, Endpoint.resolve(sender)) - self._headers
+
     def refusal(self) -> str | None:
         if self._refusal and self._time() < self._refusal[1] + _ERROR_MEMORY:
             return self._refusal[0].strerror
@@ -144,6 +147,12 @@ class UdpListener(Medium):
 
     def _too_large(self) -> None:
         """A listener's frames are as large as its sender chose."""
+
+    def _fitting(self, mtu: int, to: Endpoint) -> int:
+        try:
+            return max(min(mtu, route_mtu(to, self._interface) or mtu), MIN_MTU)
+        except IncProtoError:  # The route may be gone for the moment.
+            return mtu
 
     def _open_socket(self) -> socket.socket:
         return open_listener(self.endpoint, self._interface)
@@ -182,7 +191,7 @@ class UdpSender(UdpListener):
     def shrink(self) -> bool:
         if (mtu := self.capabilities.frame_size + self._headers) == MIN_MTU:
             return False
-        if (lower := self._fitting(mtu)) == mtu:
+        if (lower := self._fitting(mtu, self.endpoint)) == mtu:
             lower = next(step for step in _STEPS if step < mtu)
         log.info("datagrams are too large for the path; going on with an MTU of %d", lower)
         self.capabilities.frame_size, self._shrunk_at = lower - self._headers, self._time()
@@ -206,13 +215,7 @@ class UdpSender(UdpListener):
 
     def _opened(self, port: int) -> None:
         self._port, self._everyone = port, destination_of(self.endpoint, self._interface)
-        self.capabilities.frame_size = self._fitting(self._given_mtu) - self._headers
-
-    def _fitting(self, mtu: int) -> int:
-        try:
-            return max(min(mtu, route_mtu(self.endpoint, self._interface) or mtu), MIN_MTU)
-        except IncProtoError:  # The route may be gone for the moment.
-            return mtu
+        self.capabilities.frame_size = self._fitting(self._given_mtu, self.endpoint) - self._headers
 
 
 def _check_mtu(mtu: int, rate: float | None) -> None:

@@ -1,7 +1,5 @@
 """A flow of datagrams at a receiver: each is handed on once its lane allows, or is given up."""
 
-import marshal
-from collections import deque
 from heapq import heappop, heappush
 from typing import NamedTuple
 
@@ -9,6 +7,7 @@ from inc_proto.coding.packets import nearest
 from inc_proto.errors import ProtocolError
 from inc_proto.limits import MAX_DATAGRAM
 from inc_proto.protocol.machine import NEVER
+from inc_proto.protocol.receiving.unread import Unread
 from inc_proto.protocol.statistics import ReceivedDatagrams
 from inc_proto.wire.data import LOW_32
 from inc_proto.wire.datagrams import NO_DEADLINE, Content, PacketSeal, Piece
@@ -22,7 +21,7 @@ _ALL_LATE = 1.0  # Seconds. If no packet is in time for so long, the route has c
 # A piece or a datagram costs up to 500 bytes as an object, and a window can hold half a million.
 # Beyond so many that wait, a packet stays sealed until its turn, and its lanes pass no loss.
 _MOST_WAITING = 8192
-_MOST_LOOSE = 4096  # Unread datagrams. More are packed into one string.
+_GRACE = 1.0  # Seconds beyond its time that a datagram waits for its reader.
 
 
 class _Run(NamedTuple):
@@ -60,18 +59,19 @@ class DatagramInbox:
     def __init__(self, key: bytes, window: int) -> None:
         self.counts = ReceivedDatagrams()
         self.next = 0  # Every earlier packet has come, or has been given up.
+        self.latency: float | None = None  # The most spare time that a packet has had.
         self._seal, self._window, self._path = PacketSeal(key), window, _PathDelay()
         self._read_to = self._total = 0
         self._end: float = NEVER
+        self._due = NEVER  # Of the latest packet to come.
         self._early: dict[int, tuple[int, int]] = {}  # Its `total`, and the datagrams that it ends.
         self._deadlines: list[tuple[float, int]] = []  # A heap of those packets.
         self._waiting: dict[int, dict[int, _Run]] = {}  # By the packet awaited, then by lane.
         self._waiting_pieces = 0
         self._sealed: dict[int, tuple[bytes, bool]] = {}  # And whether it was late.
-        self._packed: deque[bytes] = deque()  # These are older than `_ready`.
         self._handed: dict[int, int] = {}  # By lane, its last packet that was handed on.
         self._unfinished: dict[int, bytearray] = {}
-        self._ready: list[bytes] = []
+        self._ready = Unread()
 
     @property
     def limit(self) -> int:
@@ -80,7 +80,7 @@ class DatagramInbox:
 
     @property
     def readable(self) -> bool:
-        return bool(self._ready or self._packed)
+        return bool(self._ready)
 
     @property
     def ended(self) -> bool:
@@ -102,21 +102,21 @@ class DatagramInbox:
         self._advance(self.next)
 
     def expire(self, now: float) -> None:
-        """Give up the packets that a later one can wait for no longer."""
+        """Give up the packets that a later one can wait for no longer, and what is long unread."""
         while self.deadline() <= now:
             self._advance(self._deadlines[0][1])
+        stale = self._ready.drop_stale(now)
+        self.counts.delivered -= stale
+        self.counts.late += stale
 
     def deadline(self) -> float:
         while self._deadlines and self._deadlines[0][1] < self.next:
             heappop(self._deadlines)
         return self._deadlines[0][0] if self._deadlines else NEVER
 
-    def read(self) -> list[bytes]:
+    def read(self, most: int | None = None) -> list[bytes]:
         """The datagrams that are ready, or the first few thousand of them."""
-        if self._packed:
-            return list(marshal.loads(self._packed.popleft()))
-        ready, self._ready = self._ready, []
-        return ready
+        return self._ready.take(most)
 
     def _sort(self, index: int, content: Content, late: bool) -> None:
         """Hand on the pieces of each lane, or leave them to wait for its earlier ones."""
@@ -136,9 +136,11 @@ class DatagramInbox:
         if content.spare == NO_DEADLINE:
             return False
         spare = content.spare / 1000
+        self.latency = max(self.latency or 0, spare)
         excess = self._path.excess(content.clock, spare, now)
         if index > self.next:
             heappush(self._deadlines, (now + _PATIENCE * spare - excess, index))
+        self._due = now + spare - excess
         return excess > spare
 
     def _advance(self, given_up_below: int) -> None:
@@ -188,7 +190,4 @@ class DatagramInbox:
             self.counts.late += 1
         else:
             self.counts.delivered += 1
-            self._ready.append(datagram)
-            if len(self._ready) == _MOST_LOOSE:
-                self._packed.append(marshal.dumps(self._ready))
-                self._ready = []
+            self._ready.add(datagram, self._due + _GRACE)

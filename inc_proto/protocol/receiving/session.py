@@ -41,7 +41,7 @@ from inc_proto.wire.extension import (
     parse_numbered,
 )
 from inc_proto.wire.frames import Fields, Kind, Outcome
-from inc_proto.wire.reports import Report
+from inc_proto.wire.reports import LONGEST_DELAY, Report
 from inc_proto.wire.sealing import AckSeal, FrameSeal
 
 _ROUND_TRIP_SHARE = 1 / 16  # On a long path, an ACK may wait this much longer unnoticed.
@@ -199,7 +199,7 @@ class ReceiveSession:
         return Report(
             outcome=Outcome.CLOSED if self.closed else inbox.outcome,
             highest=heard.highest & LOW_32,
-            delay=min(max(int((now - heard.highest_at) * 1e4), 0), 0xFFFF),
+            delay=min(max(int((now - heard.highest_at) * 1e4), 0), LONGEST_DELAY),
             disorder=heard.disorder,
             next=inbox.next & LOW_32,
             room=inbox.limit - inbox.next,

@@ -11,6 +11,7 @@ from inc_proto.coding.packets import nearest
 from inc_proto.errors import IncProtoError, PeerAbortedError, ProtocolError
 from inc_proto.limits import MAX_IN_FLIGHT
 from inc_proto.protocol import trace
+from inc_proto.protocol.machine import Batch
 from inc_proto.protocol.medium import Medium
 from inc_proto.protocol.sending.flows.outbox import Outbox
 from inc_proto.protocol.sending.flows.private import Sequencing
@@ -27,7 +28,7 @@ from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.wire.agreement import Terms
 from inc_proto.wire.frames import Outcome
 from inc_proto.wire.records import MAX_RECORD
-from inc_proto.wire.reports import Report
+from inc_proto.wire.reports import LONGEST_DELAY, Report
 
 _SLOW_RECORD, _SLOW_BLOCK = 16, 64  # Packets. Fewer show progress sooner, and cost more tags.
 
@@ -43,7 +44,6 @@ class SendSession:
         self.hear_only_small_frames: set[str] = set()
         self.out = out = Transmitter(settings, medium, frame_key, now)
         self.rate_control = choose_rate_control(settings.rate, medium.capabilities)
-        out.pacer.rate = self.rate_control.pace()
         framer = Framer(settings, seed)
         self.scheduler = Scheduler(settings, out, framer)
         self.upkeep = Upkeep(settings, out, framer, self.scheduler.coder.backlog, seed)
@@ -121,27 +121,30 @@ class SendSession:
         self._settle(max(end, in_flight.next - MAX_IN_FLIGHT))
         if self.out.channel.refresh():
             self.scheduler.coder.follow_channel()
-        if self.active:
-            self.out.pacer.rate = self.rate_control.pace()
+        self.out.pacer.rate = self.rate_control.pace(self.out.statistics.bytes_sent, now)
 
     def send_due(self, now: float) -> None:
-        if not self.active:
+        out, scheduler, control = self.out, self.scheduler, self.rate_control
+        self._has_more = self._has_room = False
+        if not scheduler.is_serving:
             return
-        out, scheduler = self.out, self.scheduler
         self.upkeep.send_due(now)
-        frame_rate = self.rate_control.frame_rate(self.active[0])
-        room = self._window.room(self.active, frame_rate)
+        room = self._window.room(self.active, control.frame_rate)
+        room = min(room, control.room(out.statistics.bytes_sent))
         count = out.allowance(now, min(room, scheduler.coder.burst))
-        used = scheduler.fill(count, count == room, frame_rate, now)
+        used = scheduler.fill(count, count == room, control.frame_rate, now)
         self._has_more, self._has_room = used == count < room, used < room
         if used:
             self._polling.await_reports(self._in_flight.next, now)
         if out.allowance(now) and (flows := self._polling.flows_to_poll(now)):
             self.upkeep.send_poll(flows, now)
 
+    def take_batches(self, now: float) -> list[Batch]:
+        return self.out.take_batches(not self._has_more, now)
+
     def deadline(self) -> float:
         due = self._polling.poll_due()
-        if self.active and self._has_room:
+        if self._has_room:
             due = min(due, 0.0 if self._has_more else self.scheduler.due())
         return min(self.out.ready_at(due), self._polling.silence_due())
 
@@ -165,6 +168,7 @@ class SendSession:
             self._estimate.record(len(verdicts.sent), verdicts.heard, listening, unseen)
             self.scheduler.settle(verdicts)
             self.upkeep.settle(verdicts)
+            self.out.departures.forget_below(end)
 
     def _progressed(self, peer: Peer, highest: int, report: Report, heard: int, now: float) -> None:
         passed = min(highest - peer.highest, report.span)
@@ -173,14 +177,19 @@ class SendSession:
         if not peer.dialect.extended:  # It would have heard its usual share of what it cannot know.
             unseen = (self._in_flight.extended_from(start) & ((1 << passed) - 1)).bit_count()
             heard_count += unseen and round(unseen * self._estimate.usually_hears(1 << peer.flow))
+        was_listening = peer.state is State.ACTIVE and peer.highest >= peer.epoch
         peer.note_heard(highest, now)
         # In turns, every report is in before the next frame can go: a round trip costs no slot.
-        if (sent_at := self._in_flight.sent_at(highest)) is not None and not self.out.takes_turns:
-            delay = max(now - sent_at - report.delay / 1e4, 0.0)
+        is_timed = report.delay < LONGEST_DELAY and not self.out.takes_turns
+        if is_timed and (departure := self.out.departures.of(highest)):
+            # A pause of either host, or an outage, must not pass for the path's own delay.
+            longest = 2 * peer.rtt.upper + self.out.timers.quiet
+            delay = min(max(now - departure.sent_at - report.delay / 1e4, 0.0), longest)
             peer.rtt.add(delay, now)
-            self.rate_control.take_sample(peer, Sample(passed, heard_count, delay), now)
+            sample = Sample(departure, delay, *((passed, heard_count) if was_listening else (1, 1)))
+            self.rate_control.take_sample(peer, sample, now)
             if trace.is_on():
-                rate = (pace := self.rate_control.pace()) and 8 * pace
+                rate = self.out.pacer.rate and 8 * self.out.pacer.rate
                 trace.emit(
                     trace.Reported(now, peer.name, highest, passed, heard_count, delay, rate)
                 )
@@ -197,9 +206,9 @@ class SendSession:
 
     def _changed(self, peer: Peer, now: float) -> None:
         self.active = [each for each in self.peers if each.state is State.ACTIVE]
-        for part in (self.scheduler, self.upkeep, self._polling):
+        for part in (self.upkeep, self._polling, self.rate_control):
             part.serve(self.active)
-        self.rate_control.serve(self.active, now)
+        self.scheduler.serve(self.active, [p for p in self.peers if p.state is State.SILENT])
         self.on_change(peer, now)
         if trace.is_on():
             error = str(peer.error) if peer.error else None

@@ -7,6 +7,7 @@ from inc_proto.protocol.machine import Batch
 from inc_proto.protocol.medium import Medium
 from inc_proto.protocol.sending.feedback.black_hole import BlackHoleWatch
 from inc_proto.protocol.sending.feedback.channel import KnownChannel
+from inc_proto.protocol.sending.feedback.departures import Departures
 from inc_proto.protocol.sending.feedback.in_flight import InFlight, Sent
 from inc_proto.protocol.sending.pacing.pacer import Pacer
 from inc_proto.protocol.settings import SenderSettings
@@ -19,6 +20,7 @@ from inc_proto.wire.sealing import FrameSeal
 class Transmitter:
     def __init__(self, settings: SenderSettings, medium: Medium, key: bytes, now: float) -> None:
         self.in_flight = InFlight(len(settings.names), settings.first_counter)
+        self.departures = Departures(settings.first_counter)
         self.channel = KnownChannel(medium, settings.names)
         self.black_hole = BlackHoleWatch(len(settings.names))
         self.statistics = SenderStatistics(packet_size=settings.packet_size)
@@ -31,7 +33,6 @@ class Transmitter:
         self._seal = FrameSeal(key)
         self._frames: list[bytes] = []
         self._modes: list[int] = []
-        self._first_of_batch = self._end_of_batch = self.in_flight.next
 
     @property
     def timers(self) -> Timers:
@@ -84,21 +85,17 @@ class Transmitter:
         """`extended` has a bit for each frame that is not of version 1."""
         self.black_hole.note(self.in_flight.next, bodies)
         sealed = self._seal.seal_run(bodies, self.in_flight.next)
-        self.in_flight.add(data or [None], now, bool(data), extended)
+        self.in_flight.add(data or [None], bool(data), extended)
         self.extended_run = self.extended_run + len(sealed) if extended else 0
         self._queue(sealed, modes)
 
     def count_uplink(self, frame: bytes) -> None:
         self.statistics.uplink_bytes += len(frame) + self._capabilities.overhead
 
-    def take_batches(self) -> list[Batch]:
+    def take_batches(self, is_idle: bool, now: float) -> list[Batch]:
         batch, self._frames, self._modes = Batch(self._frames, None, self._modes), [], []
-        self._first_of_batch, self._end_of_batch = self._end_of_batch, self.in_flight.next
+        self.departures.add(self.in_flight.next, self.statistics.bytes_sent, is_idle, now)
         return [batch] if batch.frames else []
-
-    def departed(self, now: float) -> None:
-        """When the last batch really left, so that CPU time is not taken for delay."""
-        self.in_flight.restamp(self._first_of_batch, now)
 
     def _queue(self, frames: list[bytes], modes: Sequence[int]) -> None:
         size = sum(map(len, frames)) + len(frames) * self._capabilities.overhead

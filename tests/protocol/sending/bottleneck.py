@@ -3,8 +3,8 @@
 from collections import deque
 from random import Random
 
-from inc_proto.protocol.sending.feedback.rtt import RttEstimate
-from inc_proto.protocol.sending.pacing.congestion import CongestionControl
+from inc_proto.protocol.sending.feedback.departures import Departure
+from inc_proto.protocol.sending.pacing.bottleneck import Bottleneck
 
 BARE_DELAY, ACK_EVERY, ACK_DELAY, TIMER = 0.0002, 32, 0.025, 0.001
 
@@ -14,33 +14,33 @@ def our_share(capacity, neighbour=0, jitter=0.0, seconds=6.0, seed=0, leaves_at=
 
     If it leaves, only the time after that counts.
     """
-    random, rtt = Random(seed), RttEstimate()
+    random, model = Random(seed), Bottleneck(1)
     queue, acks = deque([None] * neighbour), deque()
-    rtt.add(BARE_DELAY + (neighbour + 1) / capacity + random.uniform(0, jitter), 0.0)
-    control = CongestionControl(rtt, 0.0)
+    least = BARE_DELAY + (neighbour + 1) / capacity + random.uniform(0, jitter)
     tokens = paced_at = acked_at = since = 0.0
-    passed = total = 0
+    sent = passed = total = 0
     for slot in range(int(seconds * capacity)):
         now = slot / capacity
         if leaves_at and now >= leaves_at and neighbour:
             neighbour, total, since = 0, 0, now
         if now >= paced_at + TIMER:
-            tokens, paced_at = tokens + (now - paced_at) * control.rate, now
-            queue.extend([now] * int(tokens))
-            tokens %= 1
+            tokens, paced_at = tokens + (now - paced_at) * model.pace(sent, now), now
+            queue.extend(Departure(now, sent + 1 + at, (0, 0)) for at in range(int(tokens)))
+            sent, tokens = sent + int(tokens), tokens % 1
         while acks and acks[0][0] <= now:
-            _, count, delay = acks.popleft()
-            rtt.add(delay, now)
-            control.add(count, count, delay, now)
+            _, frame, delay = acks.popleft()
+            least = min(least, delay)
+            model.note_reception(1)
+            least = delay if model.add(frame, delay - least, now) else least
         if not queue:
             continue
-        if (sent_at := queue.popleft()) is None:
+        if (frame := queue.popleft()) is None:
             queue.extend([None] * bool(neighbour))
             continue
         passed, total = passed + 1, total + 1
         if passed >= ACK_EVERY or now >= acked_at + ACK_DELAY:
             extra = random.uniform(0, jitter / 2) + random.uniform(0, jitter / 2)
             arrival = now + 1 / capacity + BARE_DELAY + extra
-            acks.append((arrival, passed, arrival - sent_at))
+            acks.append((arrival, frame, arrival - frame.sent_at))
             passed, acked_at = 0, now
     return total / (capacity * (seconds - since))

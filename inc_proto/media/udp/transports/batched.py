@@ -36,7 +36,7 @@ class BatchedTransport:
         self._unsent: deque[tuple[list[bytes], SocketAddress]] = deque()
         self._retry: asyncio.TimerHandle | None = None
         self._rest: asyncio.TimerHandle | None = None
-        self._read_at = 0.0
+        self._read_at = self._emptied_at = loop.time()
         self._may_gather = min(buffered_datagrams(sock) // 4, 64)
         self._refusals = self._hurried = 0
         self._segmenting = False
@@ -71,7 +71,7 @@ class BatchedTransport:
         self._sock.close()
 
     def _read(self) -> None:
-        count = 0
+        count, emptied_at = 0, self._emptied_at
         batch: list[bytes] = []
         source: SocketAddress = ()
         control: list[tuple[int, int, bytes]] = []
@@ -79,9 +79,10 @@ class BatchedTransport:
             try:
                 data, new_control, _, new_source = self._sock.recvmsg(0xFFFF, _CONTROL_SPACE)
             except OSError:  # Nothing more, or an error that is only about an earlier datagram.
+                emptied_at = self._loop.time()
                 break
             if batch and (new_source != source or len(batch) >= _MAX_SEGMENTS):
-                self._listener.received(batch, source, _age(control))
+                self._listener.received(batch, source, self._age(control))
                 batch = []
             source, control = new_source, new_control
             if control and control[-1][:2] == _SEGMENTED:
@@ -92,7 +93,8 @@ class BatchedTransport:
                 batch.append(data)
                 count += 1
         if batch:
-            self._listener.received(batch, source, _age(control))
+            self._listener.received(batch, source, self._age(control))
+        self._emptied_at = emptied_at
         self._rest_if_busy(count)
         self._listener.wake()
 
@@ -143,11 +145,12 @@ class BatchedTransport:
         if not self._unsent:
             self._listener.wake()
 
-
-def _age(control: list[tuple[int, int, bytes]]) -> float:
-    """How long a datagram waited in the socket. That is our delay, and no sign of congestion."""
-    if not control or control[0][:2] != _TIMESTAMPED or len(control[0][2]) != _TIMEVAL.size:
-        return 0.0
-    seconds, microseconds = _TIMEVAL.unpack(control[0][2])
-    age: float = time.time() - seconds - microseconds / 1e6
-    return age if 0 < age < 0.1 else 0.0  # The wall clock can be set.
+    def _age(self, control: list[tuple[int, int, bytes]]) -> float:
+        """How long a datagram waited in the socket. That is no sign of congestion."""
+        if not control or control[0][:2] != _TIMESTAMPED or len(control[0][2]) != _TIMEVAL.size:
+            return 0.0
+        seconds, microseconds = _TIMEVAL.unpack(control[0][2])
+        age: float = time.time() - seconds - microseconds / 1e6
+        return min(
+            max(age, 0.0), self._loop.time() - self._emptied_at
+        )  # The wall clock can be set.

@@ -47,7 +47,6 @@ class InFlight:
         self.first = self.next = first_number  # The numbers in flight are those from first to next.
         self._sent: list[Sent | None] = []
         self.decided = [first_number] * receivers  # Below this, heard or given up as lost.
-        self._sent_at: list[float] = []
         self._heard = [0] * receivers
         self._extended = 0
         self._after_data = first_number
@@ -59,11 +58,10 @@ class InFlight:
         """The coder's transmissions, each with its place after `first`."""
         return ((at, sent.at(self.first + at)) for at, sent in enumerate(self._sent) if sent)
 
-    def add(self, sent: Sequence[Sent | None], now: float, data: bool, extended: int = 0) -> None:
+    def add(self, sent: Sequence[Sent | None], data: bool, extended: int = 0) -> None:
         """`extended` has a bit for each of them that is not a frame of version 1."""
         self._extended |= extended << len(self)
         self._sent += sent
-        self._sent_at += [now] * len(sent)
         self.next += len(sent)
         if data:
             self._after_data = self.next
@@ -71,13 +69,6 @@ class InFlight:
     def extended_from(self, start: int) -> int:
         offset = start - self.first
         return self._extended >> offset if offset >= 0 else self._extended << -offset
-
-    def restamp(self, start: int, now: float) -> None:
-        start = max(start, self.first)
-        self._sent_at[start - self.first :] = [now] * (self.next - start)
-
-    def sent_at(self, number: int) -> float | None:
-        return self._sent_at[number - self.first] if self.first <= number < self.next else None
 
     def report(self, receiver: int, highest: int, span: int, heard: int, disorder: int) -> None:
         """Take an ACK: `heard` has a bit for each of the `span` numbers that end at `highest`."""
@@ -102,7 +93,7 @@ class InFlight:
         mask = (1 << count) - 1
         heard = [bits & mask if listening >> at & 1 else 0 for at, bits in enumerate(self._heard)]
         verdicts = Verdicts(self.first, self._sent[:count], heard, self._extended & mask)
-        del self._sent[:count], self._sent_at[:count]
+        del self._sent[:count]
         self._heard = [bits >> count for bits in self._heard]
         self._extended >>= count
         self.first = end

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from inc_proto.errors import InputError
 from inc_proto.limits import MAX_DATAGRAM, MAX_LANES
 from inc_proto.protocol.machine import NEVER
-from inc_proto.protocol.sending.flows.flow_queues import FlowQueues
+from inc_proto.protocol.sending.flows.flow_queues import FlowQueues, QueueRules
 from inc_proto.protocol.statistics import SentDatagrams
 from inc_proto.wire.data import LOW_32
 from inc_proto.wire.datagrams import (
@@ -19,6 +19,7 @@ from inc_proto.wire.datagrams import (
 )
 
 _FARTHEST = 0xFFFF  # For `after`. An earlier packet is outside every receiver's window.
+_LONGEST_SPARE = 30  # Seconds. The packets' clock wraps at twice that.
 _DELAY_MEMORY = 64  # Packets over which the queue's delay is averaged.
 
 
@@ -29,13 +30,14 @@ class LivePacket(NamedTuple):
 
 
 class DatagramPackets:
-    def __init__(self, key: bytes, packet_size: int, latency: float | None, fair: bool) -> None:
+    def __init__(self, key: bytes, packet_size: int, rules: QueueRules) -> None:
         self.counts = SentDatagrams()
         self.queue_delay = 0.0  # Seconds, lately.
         self.ended = False  # Whether the last packet has been made.
-        self._lanes = FlowQueues(latency, fair, self.counts)
+        self._lanes = FlowQueues(rules, self.counts)
         self._seal, self._room = PacketSeal(key), packet_size - PACKET_OVERHEAD
-        self._latency = None if fair else latency  # TCP would take each miss for congestion.
+        # TCP would take each miss for congestion, so a fair flow has only a far deadline, if any.
+        self._latency, self._fair = rules.lifetime if rules.fair else rules.latency, rules.fair
         self._index = 0
         self._latest: dict[int, int] = {}  # By lane, the last packet with a piece of it.
         self._finishing = False
@@ -52,6 +54,11 @@ class DatagramPackets:
         if not isinstance(lane, int) or not 0 <= lane < MAX_LANES:
             raise InputError(f"a lane is 0 to {MAX_LANES - 1}, not {lane!r}")
         self._lanes.add(data, lane, now)
+
+    def give_up_below(self, index: int) -> None:
+        """A lane is not to wait for seconds for a packet that will never come."""
+        if self._fair:
+            self._latest = {lane: at for lane, at in self._latest.items() if at >= index}
 
     def finish(self) -> None:
         self._finishing = True
@@ -76,7 +83,8 @@ class DatagramPackets:
             self.ended = not pieces
             self.queue_delay += (now - born - self.queue_delay) / _DELAY_MEMORY
             due = born + self._latency if self._latency else NEVER
-            spare = max(round(1000 * (due - now)), 0) if self._latency else NO_DEADLINE
+            left = round(1000 * min(max(due - now, 0), _LONGEST_SPARE))
+            spare = left if self._latency else NO_DEADLINE
             total = self.counts.sent + self.counts.late + self.counts.dropped
             content = Content(int(1000 * now) & 0xFFFF, spare, total & LOW_32, pieces)
             payload = self._seal.seal(self._index, content, self.ended)

@@ -1,29 +1,39 @@
 """Datagrams for one receiver. Those that come too late for it are given up."""
 
+from collections.abc import Iterator
+
 from inc_proto.protocol.machine import NEVER
+from inc_proto.protocol.sending.flows.blocks import Listening
 from inc_proto.protocol.sending.flows.datagram_packets import DatagramPackets
-from inc_proto.protocol.sending.flows.flow_queues import FAIR_LATENCY
+from inc_proto.protocol.sending.flows.flow import Request
+from inc_proto.protocol.sending.flows.flow_queues import FAIR_LATENCY, QueueRules
 from inc_proto.protocol.sending.flows.private import FlowBlock, PrivateFlow, Sequencing
-from inc_proto.scheduling.redundancy import DEADLINE_RISK, DELAY_RISK
+from inc_proto.scheduling.redundancy import DEADLINE_RISK, DELAY_RISK, IDLE_DEADLINE_RISK
 
 _MOST_URGENT = 64  # Blocks at once. Beyond them, urgent packets queue like any other.
 
 
 class DatagramFlow(PrivateFlow):
-    def __init__(self, sequencing: Sequencing, latency: float | None, fair: bool) -> None:
+    def __init__(self, sequencing: Sequencing, rules: QueueRules) -> None:
         super().__init__(sequencing)
         key, size = sequencing.terms.datagram_key, sequencing.packet_size
-        self.packets = DatagramPackets(key, size, latency, fair)
-        self.is_bulk = fair
-        if fair:  # The flow queues have the other half, and hurry the sparse ones by themselves.
-            self.delay_aim = (latency or FAIR_LATENCY) / 2
-        elif latency:
-            self.delay_aim, self.risk = latency, DEADLINE_RISK
+        self.packets = DatagramPackets(key, size, rules)
+        self.is_bulk, self._is_feed = rules.fair, bool(rules.latency) and not rules.fair
+        self._is_unanswered = False
+        if rules.fair:  # The flow queues have the other half, and hurry the sparse ones.
+            self.delay_aim = (rules.latency or FAIR_LATENCY) / 2
+        elif rules.latency:
+            self.delay_aim, self.risks = rules.latency, (DEADLINE_RISK, IDLE_DEADLINE_RISK)
         self.latency = self.delay_aim
 
     @property
     def waiting(self) -> int:
         return self.packets.waiting
+
+    @property
+    def _does_without_reports(self) -> bool:
+        """None come, or they come so late that acting on them would only add to the queue."""
+        return self._is_unanswered or (self._is_feed and self.sequencing.rtt.is_slow)
 
     def finish(self) -> None:
         super().finish()
@@ -43,22 +53,36 @@ class DatagramFlow(PrivateFlow):
         self.ended = self.packets.ended
         return [packet.payload for packet in packets]
 
+    def goes_on(self, answers: bool) -> bool:
+        self._is_unanswered = not answers
+        return answers or self._is_feed
+
     def review(self, now: float) -> bool:
         if (end := self._recent.expire(now)) is not None:
             self._release(end)
+            self.packets.give_up_below(end - self.sequencing.first)
         self._blocks = [block for block in self._blocks if now < block.due]
-        while len(self._blocks) < _MOST_URGENT and self.packets.is_urgent(now):
+        while len(self._blocks) < _MOST_URGENT and (
+            self._does_without_reports or self.packets.is_urgent(now)
+        ):
             if not self._pass_the_coder(now):
                 break
         return super().review(now)
+
+    def requests(self, listening: Listening, idle: bool, now: float) -> Iterator[Request]:
+        if self._does_without_reports:  # A block then ends once it is sent, unless it must arrive.
+            self._blocks = [
+                b for b in self._blocks if b.due == NEVER or b.wanted(listening, True) > 0
+            ]
+        return super().requests(listening, idle, now)
 
     def _pass_the_coder(self, now: float) -> bool:
         """An urgent packet is a block by itself, which is dear, so it takes a greater risk."""
         flow, sequence = self.sequencing.flow, self.sequencing.next
         if packets := self.take(1, now):
             self.sequencing.queues.skip(flow, 1)
-            block = FlowBlock(flow, sequence, packets, 2 * DELAY_RISK, self._recent.due(sequence))
+            block = FlowBlock(flow, sequence, packets, [2 * DELAY_RISK], self._recent.due(sequence))
             block.is_urgent = True
             block.expect(flow, 1)
-            self._blocks.insert(0, block)
+            self._blocks.insert(sum(each.is_urgent for each in self._blocks), block)
         return bool(packets)

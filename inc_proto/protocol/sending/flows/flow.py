@@ -18,6 +18,7 @@ Request = tuple[Block, bool]
 class Flow:
     receivers: int  # A bit mask.
     latency: float | None = None  # Of a live flow: the delay that it may have beyond the path's.
+    has_ample_airtime = False  # The link is far from full, as the scheduler last found.
 
     def available(self, now: float) -> int:
         """About how many packets the coder could take; zero only if none."""

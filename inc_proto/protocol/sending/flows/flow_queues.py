@@ -5,6 +5,7 @@ CoDel (RFC 8289) drops from a lane whose queue stands, which tells its TCP to sl
 """
 
 from collections import deque
+from collections.abc import Callable
 from math import sqrt
 from typing import NamedTuple
 
@@ -17,10 +18,19 @@ _QUANTUM = 1500  # Bytes that a lane may send in its turn.
 # as repair adds to TCP's round trip, and a queue that runs dry leaves the coder nothing to combine.
 # Less shortens a bulk lane's own delay; a sparse lane does not wait here.
 _TARGET_SHARE, _INTERVAL_SHARE = 0.6, 2
+_IGNORED_DROPS = 8  # After so many, the lane is held to twice its target by force, as in COBALT.
 FAIR_LATENCY = 0.1  # Seconds, where none is given.
 # A lane is sparse while it holds so few bytes in an account that drains at so many a second. Its
 # datagram then passes those in the coder, and is repaired by itself, which costs more airtime.
 _SPARSE_BYTES, _SPARSE_RATE = 1500, 8000
+
+
+class QueueRules(NamedTuple):
+    latency: float | None = None
+    fair: bool = False
+    # For a fair queue: when a datagram is too old to deliver, and how to mark one for ECN.
+    lifetime: float | None = None
+    mark: Callable[[bytes], bytes | None] | None = None
 
 
 class Waiting(NamedTuple):
@@ -50,7 +60,7 @@ class _Queue:
     def stands(self, waited: float, now: float) -> bool:
         """CoDel: whether to drop the head. Drops come ever closer until the wait falls."""
         interval = self._interval
-        if waited < self._target or self.size <= 2 * _QUANTUM:
+        if waited < self._target or self.size <= 2 * _QUANTUM or len(self.waiting) == 1:
             self._drop_at = NEVER
         elif self._drop_at == NEVER:
             recent = 0 <= now - self._dropped_at < 16 * interval
@@ -61,9 +71,15 @@ class _Queue:
             return True
         return False
 
+    def overruns(self, waited: float) -> bool:
+        """Whether the lane ignores its drops, and its queue has gone on growing."""
+        is_dropping = self._drop_at < NEVER and self._drops >= _IGNORED_DROPS
+        return is_dropping and waited > 2 * self._target and len(self.waiting) > 1
+
 
 class FlowQueues:
-    def __init__(self, latency: float | None, fair: bool, counts: SentDatagrams) -> None:
+    def __init__(self, rules: QueueRules, counts: SentDatagrams) -> None:
+        latency, fair, self._lifetime, self._mark = rules
         self.size = self.length = 0  # Bytes and datagrams that wait.
         self._latency = latency or (FAIR_LATENCY if fair else NEVER)
         self._fair, self._counts = fair, counts
@@ -102,11 +118,11 @@ class FlowQueues:
             elif self._is_late(head := queue.waiting[0], now):
                 self._pop(queue)
                 self._counts.late += 1
-            elif self._fair and not head.begun and queue.stands(now - head.born, now):
+            elif self._fair and not head.begun and self._is_dropped(queue, now):
                 self._pop(queue)
                 self._counts.dropped += 1
             else:
-                return head
+                return queue.waiting[0]
         self._behind_since = NEVER
         return None
 
@@ -119,12 +135,22 @@ class FlowQueues:
             queue.waiting.appendleft(Waiting(rest, head.lane, head.born, head.sparse, True))
             self._account(queue, len(rest), 1)
 
+    def _is_dropped(self, queue: _Queue, now: float) -> bool:
+        head = queue.waiting[0]
+        stands = queue.stands(now - head.born, now)
+        if queue.overruns(now - head.born):
+            return True
+        if stands and self._mark and (marked := self._mark(head.data)):
+            queue.waiting[0] = head._replace(data=marked)
+            return False
+        return stands
+
     def _is_late(self, head: Waiting, now: float) -> bool:
         """A burst may use all of its time. Lasting overload may not, or none is left for repair."""
         waited, latency = now - head.born, self._latency
         if self._fair or waited < latency / 4:
             self._behind_since = NEVER
-            return False
+            return waited > (self._lifetime or NEVER)
         self._behind_since = min(self._behind_since, now)
         overloaded = now > self._behind_since + 2 * latency and not head.begun
         return waited > (latency / 2 if overloaded else latency)

@@ -3,6 +3,7 @@
 from inc_proto.errors import IncProtoError, InputError
 from inc_proto.protocol.sending.flows.datagram_packets import DatagramPackets
 from inc_proto.protocol.sending.flows.datagrams import DatagramFlow
+from inc_proto.protocol.sending.flows.flow_queues import QueueRules
 from inc_proto.protocol.sending.flows.private import PrivateFlow, Sequencing
 from inc_proto.protocol.sending.flows.stream import StreamFlow
 from inc_proto.wire.extension import Status
@@ -55,11 +56,11 @@ class Outbox:
         packets = self.sequencing.next - self.sequencing.decoded
         return self._stream.waiting + packets * self.sequencing.packet_size
 
-    def carry_datagrams(self, latency: float | None, fair: bool = False) -> DatagramPackets:
+    def carry_datagrams(self, rules: QueueRules) -> DatagramPackets:
         """Make this a flow of datagrams. It must not have been used yet."""
         if self.in_use or self.flow.finishing:
             raise InputError("the stream is in use: it carries either bytes or datagrams")
-        self.flow = datagrams = DatagramFlow(self.sequencing, latency, fair)
+        self.flow = datagrams = DatagramFlow(self.sequencing, rules)
         return datagrams.packets
 
     def write(self, data: bytes) -> None:

@@ -66,10 +66,17 @@ class FlowBlock(Block):
 
     binary, operation = False, "Linear-Repair"
 
-    def __init__(self, flow: int, first: int, packets: Sequence[bytes], risk: float, due: float):
-        super().__init__(packets, risk)
+    def __init__(
+        self, flow: int, first: int, packets: Sequence[bytes], risks: Sequence[float], due: float
+    ):
+        super().__init__(packets, risks[0])
+        self._idle_risk = risks[-1]
         self.flow, self.first, self.end, self.due = flow, first, first + len(packets), due
         self.is_urgent = False
+
+    def use_idle_airtime(self) -> None:
+        if self._idle_risk < self._risk:
+            self._risk, self._totals = self._idle_risk, {}
 
     def frame(self, number: int) -> bytes:
         first = packet_id(self.flow, self.first)
@@ -83,7 +90,7 @@ class PrivateFlow(Flow):
     # Seconds beyond the path's own, where nobody has asked for a latency. Less spends more frames.
     delay_aim = 0.05
     is_bulk = True  # Airtime matters more to it than a round trip of a short path.
-    risk = DELAY_RISK
+    risks = DELAY_RISK, DELAY_RISK  # Of a packet's miss: on a busy link, and on an idle one.
     may_cut_short = True  # A short packet wastes part of a slot, so the coder asks for few.
 
     def __init__(self, sequencing: Sequencing) -> None:
@@ -106,6 +113,10 @@ class PrivateFlow(Flow):
     def finish(self) -> None:
         self.finishing = True
 
+    def goes_on(self, answers: bool) -> bool:
+        """Whether it is to be served, now that its receiver does or does not answer."""
+        return answers
+
     def review(self, now: float) -> bool:
         return bool(self._blocks) or now >= self.due()
 
@@ -114,13 +125,16 @@ class PrivateFlow(Flow):
         keeps_up = idle or not self.waiting
         if keeps_up and now >= self.due():
             self._make_blocks(listening, idle, now)
+        if idle and self.has_ample_airtime and listening[self.sequencing.flow].is_lossy:
+            for block in self._blocks:
+                block.use_idle_airtime()
         yield from ((block, False) for block in self._blocks)
         yield from ((block, True) for block in self._blocks if keeps_up or block.is_urgent)
 
     def due(self) -> float:
         """When its oldest packet that is in no block runs short of time."""
         rtt = self.sequencing.rtt
-        if not self._can_repair or (self.is_bulk and not rtt.is_of_a_long_path):
+        if not self._can_repair or rtt.is_slow or (self.is_bulk and not rtt.is_of_a_long_path):
             return NEVER  # Feedback repairs a stream soon enough, and for less.
         born = self._recent.born(max(self.sequencing.decoded, self._blocked_to))
         queueing = min(rtt.smoothed - rtt.least, self.delay_aim / 2)
@@ -148,7 +162,7 @@ class PrivateFlow(Flow):
         first = max(self.sequencing.decoded, self._blocked_to)
         if self.is_bulk and not idle and end - first > ACK_EVERY:
             return  # So many gain more from being coded with the traffic that fills the link.
-        risk = block_risk(end - first, listening[flow], self.risk)
+        risks = [block_risk(end - first, listening[flow], risk) for risk in self.risks]
         hearing, outstanding = self.sequencing.queues.outstanding(flow)
         self._release(end)
         waiting = sorted((each for each in outstanding if each >= first), reverse=True)
@@ -158,7 +172,7 @@ class PrivateFlow(Flow):
                 last = waiting.pop()
                 lacking, in_flight = lacking + 1, in_flight | outstanding[last]
             packets = self._recent.payloads(start, last + 1)
-            block = FlowBlock(flow, start, packets, risk, self._recent.due(last))
+            block = FlowBlock(flow, start, packets, risks, self._recent.due(last))
             block.standings[flow] = Standing(lacking, 0, hearing.first)
             block.note_sent(hearing.first, in_flight)
             block.count(hearing)

@@ -79,8 +79,10 @@ class Membership:
             peer.rtt.guess(min(max(now - sent_at, 0.0), timers.quiet))  # It may have been replayed.
         usable = self._medium.capabilities.features
         usable &= usable if self._settings.repair else ~Feature.REPAIR
-        # Spaced by the size of the group, so that its ACKs stay under 3% of the medium.
-        ack_every = max(ACK_EVERY, 4 * len(self.handshakes))
+        # Spaced by the size of the group, so that its ACKs stay under 5% of the airtime. A network
+        # may be Wi-Fi, where a tiny frame takes a third as long as a full one.
+        spacing = 10 if self._medium.capabilities.congestible else 4
+        ack_every = max(ACK_EVERY, spacing * len(self.handshakes))
         terms = handshake.negotiate(join, number, usable, ack_every)
         early = _EARLY if terms.features and (in_turns or peer.rtt.least >= LONG_PATH) else 0
         self._welcomes_in_a_row[peer.flow] = 1 if in_turns else early

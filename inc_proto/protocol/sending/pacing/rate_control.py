@@ -1,78 +1,148 @@
 """Rate control: how fast frames may go. The session gives it each ACK, and asks it for the pace."""
 
+import sys
 from collections.abc import Sequence
+from math import sqrt
 from typing import NamedTuple
 
+from inc_proto.protocol.machine import NEVER
 from inc_proto.protocol.medium import Capabilities
-from inc_proto.protocol.sending.pacing.congestion import CongestionControl
+from inc_proto.protocol.sending.feedback.departures import Departure
+from inc_proto.protocol.sending.pacing.bottleneck import Bottleneck
 from inc_proto.protocol.sending.peer import Peer
 
-# A given rate that equals the medium's never drains the queue that a burst leaves there. While a
-# queue of so many seconds stands before datagrams, we send at this share of it.
-_STANDING_QUEUE, _DRAINING_SHARE = 0.008, 0.96
+_FIRST_WINDOW = 16  # Frames of bulk data. It doubles each round trip, until a rate is measured.
+# Reception below this share of a receiver's best is taken for overflow or a policer, until slowing
+# down proves not to help. Nearer to 1 wastes less on one, and reacts to more fades.
+_ADDED_LOSS = 0.8
+_DEVIATIONS = 3  # Put down to chance.
 
 
 class Sample(NamedTuple):
     """One ACK. A frame has passed once the ACKs have moved beyond it, heard or not."""
 
+    latest: Departure
+    round_trip: float
     passed: int
     heard: int
-    round_trip: float
 
 
 class RateControl:
-    """By itself it sets no pace, for a medium that holds the sender back."""
+    """By itself it only watches, for a medium that holds the sender back."""
 
-    def __init__(self, frame_cost: int) -> None:
+    def __init__(self, medium: Capabilities, rate: float | None = None) -> None:
         self.least_rate = 0.0  # Frames per second that the path is assured to carry.
-        self._frame_cost = frame_cost
+        self._medium, self._frame_cost = medium, medium.frame_size + medium.overhead
+        self._model = Bottleneck(self._frame_cost, rate)
         self._active: Sequence[Peer] = ()
-        self._paths: dict[int, CongestionControl] = {}
 
-    def serve(self, active: Sequence[Peer], now: float) -> None:
-        rate = self.pace() if self._active else None
+    @property
+    def frame_rate(self) -> float:
+        """Full frames per second, as far as is known."""
+        return self._model.rate / self._frame_cost
+
+    def serve(self, active: Sequence[Peer]) -> None:
         self._active = active
-        self._paths = {
-            peer.flow: self._paths.get(peer.flow)
-            or CongestionControl(peer.rtt, now, rate and rate / self._frame_cost)
-            for peer in active
-        }
 
     def take_sample(self, peer: Peer, sample: Sample, now: float) -> None:
-        if path := self._paths.get(peer.flow):
-            path.add(*sample, now)
+        queue = peer.rtt.queue(sample.round_trip)
+        self._model.note_reception(self._reception(peer, sample))
+        if self._model.add(sample.latest, queue, now):
+            self._accept_the_path()
 
-    def pace(self) -> float | None:
-        """Bytes per second on the medium; None for no limit."""
+    def pace(self, sent: int, now: float) -> float | None:
+        """Bytes per second on the medium, after so many bytes in all; None for no limit."""
         return None
 
-    def frame_rate(self, peer: Peer) -> float:
-        """Full frames per second, as far as is known."""
-        pace = self.pace()
-        return pace / self._frame_cost if pace else self._paths[peer.flow].delivery_rate
+    def room(self, sent: int) -> int:
+        """Frames of data that may go before the next report."""
+        return sys.maxsize
+
+    def notices(self) -> set[str]:
+        return set()
+
+    def _reception(self, peer: Peer, sample: Sample) -> float:
+        return 1.0
+
+    def _accept_the_path(self) -> None:
+        for peer in self._active:
+            peer.rtt.excuse_queue()
+
+    def _latency(self) -> float:
+        flows = (peer.outbox.flow for peer in self._active if peer.outbox)
+        return min((flow.latency for flow in flows if flow.latency), default=NEVER)
 
 
-class GivenRate(RateControl):
-    def __init__(self, frame_cost: int, rate: float) -> None:
-        super().__init__(frame_cost)
+class _OnANetwork(RateControl):
+    """A queue that all receivers see is the medium's. One that only some see is their own."""
+
+    def take_sample(self, peer: Peer, sample: Sample, now: float) -> None:
+        super().take_sample(peer, sample, now)
+        beyond = peer.rtt.queue(sample.round_trip) - self._model.queue - self._model.target
+        timers = self._medium.timers
+        peer.rtt.note_own_queue(
+            beyond > timers.ack_delay and len(self._active) > 1, timers.quiet, now
+        )
+
+    def notices(self) -> set[str]:
+        slow = (peer.name for peer in self._active if peer.rtt.is_slow)
+        return {
+            f"{name}'s own path is slower than the others', so it loses frames" for name in slow
+        }
+
+
+class GivenRate(_OnANetwork):
+    """The user's rate; but live traffic goes slower if a queue would make it late."""
+
+    def __init__(self, medium: Capabilities, rate: float) -> None:
+        super().__init__(medium, rate / 8)
         self._rate = rate / 8
 
-    def pace(self) -> float:
-        live = (peer.rtt for peer in self._active if peer.outbox and peer.outbox.flow.latency)
-        stands = min((rtt.smoothed - rtt.least for rtt in live), default=0) > _STANDING_QUEUE
-        return self._rate * (_DRAINING_SHARE if stands else 1)
+    @property
+    def frame_rate(self) -> float:
+        return min(self._rate / self._frame_cost, super().frame_rate)
+
+    def pace(self, sent: int, now: float) -> float:
+        if (latency := self._latency()) == NEVER:
+            return self._rate
+        self._model.least_target = latency / 4
+        return min(self._rate, self._model.pace(sent, now))
+
+    def notices(self) -> set[str]:
+        model, notices = self._model, super().notices()
+        if model.rate < _ADDED_LOSS * self._rate and model.queue > model.least_target / 2 > 0:
+            notices.add("the link carries less than --rate; going slower, to keep the latency")
+        return notices
 
 
-class FoundRate(RateControl):
-    def pace(self) -> float | None:
-        if not self._paths:
-            return None
-        slowest = min(path.rate for path in self._paths.values())
-        return max(slowest, self.least_rate) * self._frame_cost
+class FoundRate(_OnANetwork):
+    def __init__(self, medium: Capabilities) -> None:
+        super().__init__(medium)
+        self._best_reception: dict[int, float] = {}
+
+    def pace(self, sent: int, now: float) -> float:
+        return max(self._model.pace(sent, now), self.least_rate * self._frame_cost)
+
+    def room(self, sent: int) -> int:
+        """A feed has a rate of its own, and cannot wait for a slow start."""
+        if self._model.is_measured or not self._active or self._latency() < NEVER:
+            return sys.maxsize
+        growth = 1 if self._model.is_congested else 2
+        return _FIRST_WINDOW + (growth * self._model.delivered - sent) // self._frame_cost
+
+    def _reception(self, peer: Peer, sample: Sample) -> float:
+        share = sample.heard / sample.passed
+        noise = _DEVIATIONS * sqrt((share * (1 - share) + 1 / sample.passed) / sample.passed)
+        best = max(self._best_reception.get(peer.flow, 0.0), share - noise)
+        self._best_reception[peer.flow] = best
+        return share / best if share + noise / 2 < _ADDED_LOSS * best else 1.0
+
+    def _accept_the_path(self) -> None:
+        super()._accept_the_path()
+        self._best_reception.clear()
 
 
 def choose_rate_control(rate: float | None, medium: Capabilities) -> RateControl:
-    frame_cost = medium.frame_size + medium.overhead
     if rate:
-        return GivenRate(frame_cost, rate)
-    return FoundRate(frame_cost) if medium.congestible else RateControl(frame_cost)
+        return GivenRate(medium, rate)
+    return FoundRate(medium) if medium.congestible else RateControl(medium)

@@ -25,7 +25,7 @@ class Window:
     def room(self, active: Sequence[Peer], frame_rate: float) -> int:
         in_flight = self._in_flight
         ends = (in_flight.decided[peer.flow] + self._size(peer, frame_rate) for peer in active)
-        return min(in_flight.first + _MOST_DATA, *ends) - in_flight.next
+        return min((in_flight.first + _MOST_DATA, *ends)) - in_flight.next
 
     def _size(self, peer: Peer, frame_rate: float) -> int:
         waiting = max(min(peer.buffer * self._buffer_scale, self._most_waiting), _LEAST_WINDOW)

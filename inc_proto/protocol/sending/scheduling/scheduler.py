@@ -7,6 +7,7 @@ is the airtime that the bidder has had for each of its receivers, as in start-ti
 
 from collections import Counter
 from collections.abc import Sequence
+from math import exp
 from weakref import WeakKeyDictionary
 
 from inc_proto.protocol import trace
@@ -28,6 +29,7 @@ from inc_proto.wire.extension import SHARED_SHORTFALL
 # Slots that a bidder gets at once, and may save up while it is idle. More lets a block near its
 # deadline finish in one go, and makes the others wait for that.
 _RUN = 16
+_AMPLE_BELOW = 0.6  # Of the link's rate. On a fuller link, more spare frames delay all others.
 _SMALL_WINDOW = 256  # Frames. Too few for a receiver's own timing of ACKs to keep it open.
 
 
@@ -37,11 +39,13 @@ class Scheduler:
         self.shared = SharedFlow(settings.packet_size - SHARED_SHORTFALL)
         self._out, self._in_flight = out, out.in_flight
         self._active: Sequence[Peer] = ()
+        self._peers: Sequence[Peer] = ()
         self._receptions: dict[int, Reception] = {}
         self._repairs: Counter[str] = Counter()
         self._served: WeakKeyDictionary[Flow | Coder, float] = WeakKeyDictionary()
         self._last_bid = 0.0
-        self._urged_at = -NEVER
+        self._urged_at = self._filled_at = -NEVER
+        self._load = 0.0  # Frames in the last second, about.
 
     @property
     def operations(self) -> Counter[str]:
@@ -49,10 +53,17 @@ class Scheduler:
 
     @property
     def flows(self) -> list[Flow]:
-        return [*(peer.outbox.flow for peer in self._active if peer.outbox), self.shared]
+        return [*(peer.outbox.flow for peer in self._peers if peer.outbox), self.shared]
 
-    def serve(self, active: Sequence[Peer]) -> None:
+    @property
+    def is_serving(self) -> bool:
+        return bool(self._peers)
+
+    def serve(self, active: Sequence[Peer], silent: Sequence[Peer]) -> None:
+        """A silent receiver may still hear, so a flow that can do without reports goes on."""
         self._active, self._receptions = active, {}
+        flows = [(peer, peer.outbox.flow) for peer in (*active, *silent) if peer.outbox]
+        self._peers = [peer for peer, flow in flows if flow.goes_on(peer in active)]
         self.coder.serve({peer.flow: peer.outbox for peer in active if peer.outbox})
 
     def drop(self, flow: int) -> None:
@@ -68,7 +79,7 @@ class Scheduler:
     def fill(self, count: int, fills_window: bool, frame_rate: float, now: float) -> int:
         """Use up to so many slots, and say how many were used."""
         repairing = [flow for flow in self.flows if flow.review(now)]
-        bidders: list[Flow | Coder] = [*repairing, self.coder]
+        bidders: list[Flow | Coder] = [*repairing, self.coder] if self._active else [*repairing]
         left = count
         while left and bidders:
             winner = min(bidders, key=self._bid) if repairing else self.coder
@@ -83,8 +94,12 @@ class Scheduler:
             if used < run:
                 bidders.remove(winner)
             left -= used
+        self._load = self._load * exp(self._filled_at - now) + count - left
+        self._filled_at, asked = now, left
         for flow in repairing if left else ():
+            flow.has_ample_airtime = self._load < _AMPLE_BELOW * frame_rate
             left -= self._repair(flow, left, True, now)
+        self._load += asked - left
         return count - left
 
     def due(self) -> float:
@@ -137,5 +152,9 @@ class Scheduler:
             estimate = self._out.channel.estimate
             # A whole burst goes before any report, and caution would double the first.
             pattern = estimate.hopeful_pattern if self._out.takes_turns else estimate.pattern
-            self._receptions = {peer.flow: Reception(*pattern(peer.flow)) for peer in self._active}
+            self._receptions = {
+                # Spare frames would only crowd a slow path further.
+                peer.flow: Reception(1.0) if peer.rtt.is_slow else Reception(*pattern(peer.flow))
+                for peer in self._peers
+            }
         return self._receptions

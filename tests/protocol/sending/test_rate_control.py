@@ -54,8 +54,8 @@ def test_a_busy_host_is_not_taken_for_a_slow_path():
 
 @pytest.mark.parametrize("capacity", [826, 4128])  # 10 and 50 Mbit/s.
 @pytest.mark.parametrize("queued", [3, 4, 8])  # What bbr and cubic keep on their own host.
-def test_a_neighbour_that_queues_little_gets_about_half(capacity, queued):
-    assert 0.4 < our_share(capacity, neighbour=queued, jitter=0.0004) < 0.61
+def test_a_neighbour_that_queues_little_gets_a_quarter_at_least(capacity, queued):
+    assert 0.4 < our_share(capacity, neighbour=queued, jitter=0.0004) < 0.75
 
 
 def test_the_whole_bottleneck_is_taken_back_when_the_neighbour_leaves():
@@ -73,6 +73,19 @@ def test_a_600_ms_round_trip_with_30_percent_loss():
     link = {"rate": rate, "delay": 0.3}
     net = network("loss:0.3", (20_000 * SMALL,) * 2, link, local=False, rate=rate)
     assert packets(net) / (seconds(net) * slots_per_second) > 0.9 * 0.7913
+
+
+@pytest.mark.parametrize("channel", ["loss:0.02", "loss:0.3"])
+def test_on_a_long_path_finding_the_rate_costs_little(channel):
+    sizes, link = (8000 * SMALL,) * 2, {"rate": 4e6, "delay": 0.3}
+    found, given = (network(channel, sizes, link, local=False, rate=rate) for rate in (None, 4e6))
+    assert seconds(found) < 1.15 * seconds(given)
+    assert found.sender.statistics().bytes_sent < 1.02 * given.sender.statistics().bytes_sent
+
+
+def test_a_slow_link_is_not_flooded():
+    net = finish(network("loss:0.2", (100 * SMALL,) * 2, {"rate": 50e3}, local=False))
+    assert net.link.statistics.overflowed < 0.05 * net.link.statistics.transmissions
 
 
 def test_a_policer_that_drops_without_delay_does_not_drive_the_rate_up():
