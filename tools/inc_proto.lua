@@ -17,7 +17,7 @@ local TAG_SIZES = { -- All others have 12.
 }
 local FIELD_ORDERS = { [2] = true, [256] = true, [257] = true, [65536] = true }
 local IDS_IN_FLOW, SESSION_MARK, SUM_INDEX = 0x8000000, "INC\2", 0xFFFF
-local FEATURES = { "repair", "way_back", "datagrams", "parcels", "files_2", "status" } -- Low bit first.
+local FEATURES = { "repair", "way_back", "datagrams", "parcels", "files_2", "status", "compact_files" } -- Low bit first.
 local PUBLIC_KEY, SEALED_ACCEPTANCE, SEALED_TERMS = 32, 18, 22 -- Bytes; the last two at least.
 
 local fields = {}

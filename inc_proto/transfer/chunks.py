@@ -4,15 +4,17 @@ receiver can find the sender's chunks in its old copy, however far they have mov
 
 import hashlib
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from io import FileIO
+from itertools import pairwise
 
 from inc_proto.transfer.blocking import give_way
 from inc_proto.transfer.contents import read_at
-from inc_proto.wire.file_records import FINGERPRINT_SIZE
+from inc_proto.wire.file_records import FINGERPRINT_SIZE, MAX_SAMPLES, SAMPLE
 
-# Below this, a round trip costs more than the bytes. Above that, the list passes a million chunks.
-SMALLEST_FILE, LARGEST_FILE = 1 << 14, 1 << 40
+# Below this, a file has too few chunks. Above that, the list passes a million.
+SMALLEST_FILE, LARGEST_FILE = 1 << 11, 1 << 40
+WORTH_A_ROUND_TRIP = 1 << 14  # Bytes that chunks might save, in all files together.
 
 _CONTEXT = 32  # Bytes before a place that decide its score.
 _MULTIPLIER = 0x9E3779B97F4A7C15
@@ -28,6 +30,18 @@ def fingerprint(salt: bytes, chunk: bytes) -> bytes:
     digest = hashlib.sha256(salt)
     digest.update(chunk)
     return digest.digest()[:FINGERPRINT_SIZE]
+
+
+async def samples(file: FileIO, size: int, shortest: int) -> bytes:
+    """A few bytes by which a sender can tell whether this file has chunks of its own."""
+    pairs = list(pairwise([len(chunk) async for _, chunk in cut(file, size, shortest)]))
+    count = min(len(pairs), 2 + len(pairs) // 16, MAX_SAMPLES)
+    middles = ((2 * index + 1) * len(pairs) // (2 * count) for index in range(count))
+    return b"".join(SAMPLE.pack(*pairs[at]) for at in middles)
+
+
+def resemble(samples: bytes, lengths: Iterable[int]) -> bool:
+    return not set(SAMPLE.iter_unpack(samples)).isdisjoint(pairwise(lengths))
 
 
 async def cut(file: FileIO, size: int, shortest: int) -> AsyncIterator[tuple[int, bytes]]:

@@ -24,7 +24,8 @@ def read_at(file: FileIO, offset: int, count: int) -> bytes:
 def runs(data: bytes) -> Iterator[tuple[int, int, bool]]:
     """Cut the bytes into parts: each one's start, its end, and whether it is a run of zeros."""
     at = 0
-    while (start := data.find(_SHORTEST_RUN, at)) >= 0:
+    may_have_one = bytes(4) in data[:: len(_SHORTEST_RUN) // 4]  # A tenth of the search's cost.
+    while may_have_one and (start := data.find(_SHORTEST_RUN, at)) >= 0:
         if start > at:
             yield at, start, False
         match = _ZEROS.match(data, start)

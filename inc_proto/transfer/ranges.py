@@ -46,6 +46,10 @@ class Ranges:
         if start >= end:
             return []
         bounds = self._bounds
+        if bounds and start == bounds[0] and end <= bounds[1]:  # Most bytes come in order.
+            bounds[:2] = [end, bounds[1]] if end < bounds[1] else []
+            self.size -= end - start
+            return [(start, end)]
         low, high = bisect_left(bounds, start), bisect_right(bounds, end)
         before, after = [start] * (low % 2), [end] * (high % 2)
         cut = before + bounds[low:high] + after

@@ -43,6 +43,7 @@ class Feature(IntFlag):
     PARCELS = 8
     FILES_2 = 16
     STATUS = 32
+    COMPACT_FILES = 64
 
 
 NO_FEATURES, ALL_FEATURES = Feature(0), ~Feature(0)

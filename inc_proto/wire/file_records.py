@@ -10,12 +10,16 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from inc_proto.errors import ProtocolError
+from inc_proto.wire.compression import Decompressor
 from inc_proto.wire.items import Item, decode_name
 from inc_proto.wire.messages import ItemKind
 
 MAGIC_2 = b"INCF\x02"
 MAX_LENGTH = 1 << 24  # Of a record, and of what its payload inflates to.
 MAX_OFFER_BYTES = 1 << 28  # All entries of an offer, inflated.
+MAX_EXTRA_BYTES = 1 << 26  # All names in EXTRA records, inflated.
+RECORD_COST = 64  # What a record counts towards a parser's `may_unpack`, besides its payload.
+MAX_SAMPLES = 32
 MAX_TARGET_BYTES = 4095
 MAX_FILE_SIZE = (1 << 63) - 1
 MODE_BITS = 0o1777  # Neither setuid nor setgid.
@@ -23,9 +27,10 @@ SALT_SIZE = FINGERPRINT_SIZE = 8
 
 CHUNK = struct.Struct(f">I{FINGERPRINT_SIZE}s")  # A length and a fingerprint.
 RANGE = struct.Struct(">QQ")  # A start and an end.
+SAMPLE = struct.Struct(">II")  # The lengths of two chunks in a row.
 _ENTRY = struct.Struct(">BHiQqH")  # Kind, mode, step, size, time, and the name's length.
 _NO_TIME = -(1 << 63)
-_OFFER_BLOCK = 1 << 16  # Bytes of entries deflated together: twice deflate's window.
+LIST_BLOCK = 1 << 16  # Bytes of entries or names deflated together: twice deflate's window.
 _LONGEST_HEADER = 1 + 3 * 9
 
 
@@ -42,6 +47,9 @@ class Tag(IntEnum):
     END = 9
     DROP = 10
     PARCEL = 11
+    PACKED = 12
+    COPY = 13
+    ABSENT = 14
     # From the receiver.
     HAVE_OLD = 17
     HAVE_FINAL = 18
@@ -50,8 +58,20 @@ class Tag(IntEnum):
     READY = 21
     FOUND = 22
     FAILED = 23
+    HAVE_OTHER = 24
+    EXTRA = 25
 
 
+class Presence(IntEnum):
+    """What ABSENT says of a name."""
+
+    STAYS = 0
+    ABSENT = 1
+    UNKNOWN = 2
+
+
+CONTENT_TAGS = frozenset({Tag.DATA, Tag.ZEROS, Tag.END, Tag.DROP, Tag.COPY})  # A parcel's.
+_PACKABLE = CONTENT_TAGS | {Tag.KEEP_OLD, Tag.KEEP_PARTIAL}
 IN_ORDER = 1  # In READY's offset: this receiver cannot seek.
 
 
@@ -86,9 +106,16 @@ def text_of(record: Record) -> str:
 
 
 class RecordParser:
-    """Takes bytes cut anywhere. DATA is handed on as it comes, as several shorter records."""
+    """Takes bytes cut anywhere. DATA is handed on as it comes, as several shorter records.
 
-    def __init__(self) -> None:
+    `compact` allows the records of the feature Compact files. PACKED is replaced by those that it
+    holds, until they have used up `may_unpack`.
+    """
+
+    def __init__(self, compact: bool = False) -> None:
+        self._tags = _ALL_TAGS if compact else _PLAIN_TAGS
+        self.may_unpack = 0
+        self._packed: tuple[Decompressor, RecordParser] | None = None
         self._unparsed = b""  # The start of a header.
         self._open: tuple[Tag, int, int] | None = None  # A record whose payload is under way,
         self._left = 0  # how much of it is still to come,
@@ -103,7 +130,7 @@ class RecordParser:
         view, at = memoryview(data), 0
         while at < len(data):
             if self._open is None:
-                if not (parsed := _parse_header(data, at)):
+                if not (parsed := _parse_header(data, at, self._tags)):
                     self._unparsed = data[at:]
                     return
                 tag, number, offset, self._left, at = parsed
@@ -119,19 +146,53 @@ class RecordParser:
                 self._open = (tag, number, offset + len(piece)) if self._left else None
                 yield Record(tag, number, offset, len(piece), piece)
                 continue
+            if tag is Tag.PACKED:
+                self._open = (tag, number, offset) if self._left else None
+                yield from self._unpack(piece)
+                continue
+            if not (self._left or self._open):
+                yield Record(tag, number, offset, len(piece), bytes(piece))
+                continue
             self._payload += piece
             self._open = (tag, number, offset) if self._left else None
             if not self._left:
                 payload, self._payload = bytes(self._payload), bytearray()
                 yield Record(tag, number, offset, len(payload), payload)
 
+    def _unpack(self, piece: memoryview) -> Iterator[Record]:
+        self._spend(RECORD_COST)
+        decompressor, inner = self._packed = self._packed or (
+            Decompressor(),
+            RecordParser(compact=True),
+        )
+        for data in decompressor.feed(piece, is_last=not self._left):
+            self._spend(len(data))
+            for each in inner.feed(data):
+                if each.tag not in _PACKABLE:
+                    raise ProtocolError(f"PACKED holds {each.tag.name}")
+                self._spend(RECORD_COST)
+                yield each
+        if not self._left:
+            if not inner.between_records:
+                raise ProtocolError("PACKED ends within a record")
+            self._packed = None
 
-_TAGS = {tag.value: tag for tag in Tag}
+    def _spend(self, cost: int) -> None:
+        self.may_unpack -= cost
+        if self.may_unpack < 0:
+            raise ProtocolError("PACKED is out of place, or unpacks to far more than was offered")
 
 
-def _parse_header(data: bytes, start: int) -> tuple[Tag, int, int, int, int] | None:
+_ALL_TAGS = {tag.value: tag for tag in Tag}
+_COMPACT_TAGS = (Tag.PACKED, Tag.COPY, Tag.ABSENT, Tag.HAVE_OTHER, Tag.EXTRA)
+_PLAIN_TAGS = {tag.value: tag for tag in Tag if tag not in _COMPACT_TAGS}
+
+
+def _parse_header(
+    data: bytes, start: int, tags: dict[int, Tag]
+) -> tuple[Tag, int, int, int, int] | None:
     """The tag, the three integers and where they end; None if more bytes are needed."""
-    if (tag := _TAGS.get(data[start])) is None:
+    if (tag := tags.get(data[start])) is None:
         raise ProtocolError(f"the file transfer holds a record of the unknown kind {data[start]}")
     values, value, shift = [], 0, 0
     for end, byte in enumerate(data[start + 1 : start + _LONGEST_HEADER], start + 2):
@@ -165,6 +226,20 @@ def inflate(data: bytes | memoryview, unit: int = 1) -> bytes:
     return plain
 
 
+def encode_names(names: Iterable[str]) -> bytes:
+    """The payload of EXTRA."""
+    return deflate(b"".join(name.encode(errors="surrogateescape") + b"\0" for name in names))
+
+
+def decode_names(payload: bytes) -> list[str]:
+    if len(listed := inflate(payload)) > 2 * LIST_BLOCK or not listed.endswith(b"\0"):
+        raise ProtocolError("a list of names is too long, or cut short")
+    names = listed.decode(errors="surrogateescape").split("\0")[:-1]
+    if any({"", ".", ".."} & {*name.split("/")} for name in names):
+        raise ProtocolError("a list of names holds one that is not a plain relative path")
+    return names
+
+
 def entry_size(item: Item) -> int:
     """What an item counts towards MAX_OFFER_BYTES."""
     return _ENTRY.size + len(item.name.encode()) + len(item.target)
@@ -180,7 +255,7 @@ def encode_offer(entries: Iterable[tuple[int, Item]]) -> Iterator[bytes]:
         time = time if time is not None and abs(time) < 1 << 63 else _NO_TIME
         block += _ENTRY.pack(item.kind, item.mode or 0, step, size, time, len(name))
         block += name + item.target
-        if len(block) >= _OFFER_BLOCK:
+        if len(block) >= LIST_BLOCK:
             yield record(Tag.OFFER, payload=deflate(bytes(block)))
             block, previous = bytearray(), 0
     if block:

@@ -16,6 +16,10 @@ ITEM_LENGTH = struct.Struct(f">{struct_code(messages.ITEM_LENGTH)}")
 CHUNK_LENGTH = struct.Struct(f">{struct_code(messages.CHUNK_LENGTH)}")
 END_OF_ITEMS = ITEM_LENGTH.pack(0)
 
+# Most names, which need no closer look: printable ASCII, and no part that ends in a dot or "-part".
+_PLAINLY_FIT = re.compile(
+    r"(?:[ -.0-~]++(?<!\.)(?<!-part)(?:/(?!$)|$))++", re.IGNORECASE | re.ASCII
+)
 _UNFIT_FOR_WINDOWS = re.compile(
     r'[<>:"\\|?*\x01-\x1f]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)', re.IGNORECASE
 )
@@ -41,6 +45,8 @@ class Item(NamedTuple):
 
 def name_fault(name: str) -> str | None:
     """Why a relative path may not be written, if it may not."""
+    if _PLAINLY_FIT.fullmatch(name) and len(name) <= MAX_PART_BYTES and os.name != "nt":
+        return None
     try:
         if len(name.encode()) > MAX_PATH_BYTES:
             return f"is longer than {MAX_PATH_BYTES} bytes"

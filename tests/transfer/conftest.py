@@ -35,7 +35,9 @@ def transfer(out):
     Afterwards `transfer.cost` is the bytes on the medium, in both directions.
     """
 
-    async def transfer(*paths, overwrite=False, into=out, expect=None, receiving=None, **options):
+    async def transfer(
+        *paths, overwrite=False, into=out, expect=None, receiving=None, delete=False, **options
+    ):
         async with (
             Receiver("a", ANY_PORT) as receiver,
             Sender(["a"], receiver.address, timeout=20) as sender,
@@ -43,7 +45,12 @@ def transfer(out):
             results = await asyncio.gather(
                 send_files(sender, {"a": paths}, **options),
                 receive_files(
-                    receiver, into, overwrite=overwrite, expect=expect, progress=receiving
+                    receiver,
+                    into,
+                    overwrite=overwrite,
+                    expect=expect,
+                    progress=receiving,
+                    delete=delete,
                 ),
                 return_exceptions=True,
             )

@@ -29,6 +29,7 @@ FSYNC = os.fsync
 OLD = DATA[:20_000]
 FILES = {"sub/new": b"new", "kept": b"same", "resumed": DATA[:3000], "updated": OLD + b"more"}
 FILES |= {"edited": OLD[:1500] + DATA[-18_000:]}  # It is searched for chunks.
+FILES |= {"fw-2": DATA[-9000:] + DATA[30_000:40_000], "sub/equal": FILES["resumed"]}
 
 
 @contextlib.contextmanager
@@ -111,6 +112,7 @@ def source(top):
 def fill_with_an_earlier_state(out):
     fill(out / "top", {"updated": OLD, "edited": OLD, "kept": b"same"})
     fill(out / "top", {partial_name("top/resumed"): DATA[:1000]})
+    fill(out / "top", {"old/fw-1": DATA[30_000:47_000]})
     (out / "top/link").symlink_to("elsewhere")
 
 
@@ -134,7 +136,7 @@ async def fail_each_call(disk, reset, attempt, check_copy, check_failure=lambda:
     reset()
     calls, errors = await run(None)
     assert not errors
-    reached = failed = 0
+    reached, failed = 0, set()
     for doomed in calls:
         try:
             reset()
@@ -145,7 +147,7 @@ async def fail_each_call(disk, reset, attempt, check_copy, check_failure=lambda:
             if errors < 2:
                 check_copy()
             if errors:
-                failed += 1
+                failed.add(doomed[0])
                 check_failure()
                 assert not any(isinstance(each, Exception) for each in await attempt())
                 check_copy()
@@ -154,7 +156,8 @@ async def fail_each_call(disk, reset, attempt, check_copy, check_failure=lambda:
             raise
     # How the bytes are cut into writes varies a little from run to run.
     assert reached > 0.9 * len(calls)
-    assert failed > len(calls) / 3
+    # The others close what was only read, or ask for something that can be done without.
+    assert len(failed) > len({place for place, _ in calls}) / 2
     print(f"{reached} calls at {len({place for place, _ in calls})} places")
     return reached
 
@@ -164,7 +167,9 @@ async def attempt(path, into, overwrite=False, **options):
     async with Receiver("a", ANY_PORT) as receiver, Sender(["a"], receiver.address) as sender:
         ends = [
             asyncio.create_task(send_files(sender, {"a": path}, **options)),
-            asyncio.create_task(receive_files(receiver, into, overwrite=overwrite)),
+            asyncio.create_task(
+                receive_files(receiver, into, overwrite=overwrite, delete=overwrite)
+            ),
         ]
         (first, *_), _ = await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         if type(error := first.exception()) is InputError:
@@ -173,14 +178,21 @@ async def attempt(path, into, overwrite=False, **options):
             await asyncio.wait(ends)
             sender.abort("a")
             return error, error
-        return await asyncio.gather(*ends, return_exceptions=True)
+        await asyncio.wait(ends[1:])
+        # If it failed while the sender was still listing, the sender opens another stream.
+        refusing = asyncio.create_task(receiver.accept())
+        refusing.add_done_callback(lambda task: task.cancelled() or task.result().abort("no more"))
+        try:
+            return await asyncio.gather(*ends, return_exceptions=True)
+        finally:
+            refusing.cancel()
 
 
 @pytest.mark.parametrize("update", [True, False], ids=["update", "new folder"])
 async def test_a_folder_is_confirmed_only_if_exact_and_synced(source, place, disk, update):
     out = place / "new/out"
     if not update:
-        for name in ("updated", "edited", "resumed"):
+        for name in ("updated", "edited", "resumed", "fw-2"):
             (source / name).unlink()
 
     def reset():
@@ -204,6 +216,8 @@ async def test_a_folder_is_confirmed_only_if_exact_and_synced(source, place, dis
         for name, content in FILES.items():
             path = out / "top" / name
             assert not path.exists() or path.read_bytes() in (content, OLD)
+        if update and not (out / "top/old/fw-1").exists():  # Only once all else is safe.
+            assert all(disk.holds(out / "top" / name) for name in FILES)
         # A later sync would not report the loss again.
         assert not [path for path in disk.spoilt if path.suffix == ".inc-part" and path.exists()]
 

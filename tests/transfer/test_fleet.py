@@ -108,13 +108,14 @@ async def test_the_others_can_read_nothing_of_a_shared_file(tmp_path, fleet, ima
         return add(store, frame, seed)
 
     monkeypatch.setattr(ParcelStore, "add", overhear)
-    image.write_bytes(b"a secret" * 10_000)
+    image.write_bytes(b"".join(b"a secret" + DATA[at : at + 200] for at in range(0, 80_000, 200)))
     fill(tmp_path, {"other": b"other"})
     await fleet({"a": image, "b": image, "c": tmp_path / "other"})
     assert tree(tmp_path / "a") == {"image": image.read_bytes()}
     assert tree(tmp_path / "c") == {"other": b"other"}
     assert len(heard) > 100
-    assert not any(b"secret" in payload for payload in heard)
+    runs = [b"secret", *(DATA[at : at + 16] for at in range(0, 80_000, 1000))]
+    assert not any(run in payload for payload in heard for run in runs)
 
 
 async def test_no_byte_of_an_altered_parcel_is_written(tmp_path, fleet, image, monkeypatch):

@@ -100,7 +100,7 @@ def test_ranges_agree_with_a_set(removals):
 
 
 def test_the_fuzzer_starts_from_transfers_that_succeed():
-    assert [download(data).files for data in VALID_DOWNLOADS] == [1] * len(VALID_DOWNLOADS)
+    assert [download(data).files for data in VALID_DOWNLOADS] == [1] * 6 + [2]
 
 
 def chunk_list(*lengths):

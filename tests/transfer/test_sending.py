@@ -226,6 +226,8 @@ def test_ranges_found_beyond_the_limit_are_sent_all_the_same(monkeypatch):
     monkeypatch.setattr(upload, "MOST_GAPS", 2)
     found = deflate(RANGE.pack(900, 5000) + RANGE.pack(7000, 9000))
     answer = record(Tag.HAVE_OLD, 1) + record(Tag.READY) + record(Tag.FOUND, 1, 0, found)
-    sent = RecordParser().feed(fuzz_files.upload(answer + record(Tag.FAILED, 0, 0, b"the end")))
+    sent = RecordParser(compact=True).feed(
+        fuzz_files.upload(answer + record(Tag.FAILED, 0, 0, b"the end"))
+    )
     data = [(each.offset, each.length) for each in sent if (each.tag, each.number) == (Tag.DATA, 1)]
     assert data == [(0, 900), (5000, 15_000)]

@@ -3,6 +3,8 @@ import stat
 from random import Random
 
 DATA = Random(0).randbytes(3_000_000)
+_words = [Random(seed).randbytes(3).hex().encode() for seed in range(200)]
+TEXT = b" ".join(Random(0).choices(_words, k=450_000))  # It shrinks to about a fifth.
 
 
 def tree(folder):

@@ -14,6 +14,7 @@ from inc_proto import Medium, ProtocolError, TransferError, receive_files, send_
 from inc_proto.transfer.chunks import fingerprint
 from inc_proto.transfer.storage.partial import partial_name
 from inc_proto.wire import file_records
+from inc_proto.wire.compression import compress
 from inc_proto.wire.extension import ALL_FEATURES
 from inc_proto.wire.file_records import CHUNK, MAGIC_2, RANGE, RecordParser, Tag, header, record
 from inc_proto.wire.items import CHUNK_LENGTH, END_OF_ITEMS, PARTIAL_SUFFIX, Item
@@ -77,15 +78,28 @@ def _giving(stream):
 
 
 def _check_records(written):
-    parser = RecordParser()
+    parser = RecordParser(compact=True)
     list(parser.feed(written))
     assert parser.between_records
+
+
+def _with_unpacked(data):
+    """The stream, and every digest in it that a receiver could have unpacked."""
+    found, streams = [data], [data[1 + len(MAGIC_2) :]]
+    for stream in streams:
+        parser = RecordParser(compact=True)
+        parser.may_unpack = 1 << 30
+        with contextlib.suppress(ProtocolError):
+            for each in parser.feed(stream):
+                found += [each.payload] * (each.tag in (Tag.END, Tag.COPY))
+                streams += [each.payload] * (each.tag is Tag.PARCEL)
+    return b"".join(found)
 
 
 def download(data):
     """Any stream at all, into a folder with an old file, a partial copy and a link that leads out.
 
-    The first byte chooses `overwrite`.
+    The first byte chooses `overwrite`, and `delete` if it is 2.
     """
     with tempfile.TemporaryDirectory(dir=_MEMORY) as scratch:
         out, outside = Path(scratch, "out"), Path(scratch, "outside")
@@ -97,7 +111,9 @@ def download(data):
         before, stream, overwrite = outside.stat(), _Stream(data[1:]), data[:1] != b"\0"
         receiver, received = SimpleNamespace(name="a", accept=_giving(stream)), None
         with contextlib.suppress(TransferError):
-            received = asyncio.run(receive_files(receiver, out, overwrite=overwrite))
+            received = asyncio.run(
+                receive_files(receiver, out, overwrite=overwrite, delete=data[:1] == b"\2")
+            )
         assert sorted(Path(scratch).iterdir()) == [out, outside]
         assert outside.stat().st_ctime_ns == before.st_ctime_ns
         assert overwrite or (out / "old").stat().st_size == len(_OLD)
@@ -109,7 +125,7 @@ def download(data):
                     path.chmod(0o600)
                     content = path.read_bytes()
                     is_old = (path.name, content) == ("old", _OLD)
-                    assert is_old or hashlib.sha256(content).digest() in data
+                    assert is_old or hashlib.sha256(content).digest() in _with_unpacked(data)
     return received
 
 
@@ -120,6 +136,7 @@ def upload(data):
         Path(scratch, "1").write_bytes(_LARGE)
         stream = _Stream(data)
         sender = SimpleNamespace(open=_giving(stream), check_serves=str, abort=str, medium=Medium())
+        sender.statistics = lambda: SimpleNamespace(bytes_sent=0)
         with contextlib.suppress(TransferError):
             asyncio.run(send_files(sender, {"a": scratch}))
         _check_records(written := stream.written.removeprefix(MAGIC_2))
@@ -132,7 +149,9 @@ def _stored(data):
 
 
 def _offer(*items):
-    (block,) = RecordParser().feed(b"".join(file_records.encode_offer(enumerate(items))))
+    (block,) = RecordParser(compact=True).feed(
+        b"".join(file_records.encode_offer(enumerate(items)))
+    )
     entries = _stored(file_records.inflate(block.payload))
     return MAGIC_2 + record(Tag.OFFER, payload=entries) + record(Tag.OFFERED)
 
@@ -163,8 +182,15 @@ VALID_DOWNLOADS = [
     b"\0" + _TREE + _PIPED,
     b"\1" + _offer(_FILE._replace(name="old")) + record(Tag.KEEP_OLD, 0, 10) + _REST,
     b"\1" + _offer(_FILE._replace(name="old")) + record(Tag.CHUNKS, 0, 0, _CHUNKS) + _REST,
+    b"\2"
+    + _offer(_FILE, _FILE._replace(name="equal"))
+    + record(Tag.PACKED, payload=compress(record(Tag.DATA, 0, 0, _OLD) + _REST, 1))
+    + record(Tag.COPY, 1, 0, hashlib.sha256(_CONTENT).digest()),
 ]
 VALID_ANSWERS = [
+    record(Tag.HAVE_OTHER, 1, 0, bytes(32) + file_records.SAMPLE.pack(300, 400))
+    + record(Tag.EXTRA, payload=_stored(b"0/extra\0"))
+    + record(Tag.READY),
     record(Tag.READY, 0, 1) + record(Tag.REFUSE, 1) + record(Tag.FAILED, 0, 0, b"why"),
     record(Tag.HAVE_PARTIAL, 0, 10, hashlib.sha256(_OLD).digest())
     + record(Tag.HAVE_OLD, 1)

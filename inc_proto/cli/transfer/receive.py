@@ -44,6 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--once", action="store_true", help="exit after one whole transfer")
     parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
     parser.add_argument(
+        "--delete",
+        action="store_true",
+        help="with --overwrite, remove from the sent folders what the source no longer has",
+    )
+    parser.add_argument(
         "--expect", metavar="NAME", help="refuse all but the file or folder of this name"
     )
     parser.add_argument(
@@ -79,11 +84,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _serve(receiver: Receiver, args: argparse.Namespace) -> None:
-    destination = Destination(args.out, args.overwrite, args.expect)
+    destination = Destination(args.out, args.overwrite, args.expect, args.delete)
     if not (feed_to := receive_feed.destination(args)):
         await destination.prepare()
-    elif args.expect:
-        raise InputError("--expect is for files, not for a udp:// feed")
+    elif args.expect or args.delete:
+        raise InputError(
+            f"{'--expect' if args.expect else '--delete'} is for files, not for a udp:// feed"
+        )
     async with contextlib.AsyncExitStack() as entered:
         try:
             async with asyncio.timeout(args.timeout if args.once else None):
@@ -203,7 +210,7 @@ def _report(receiver: Receiver, tally: Tally, args: argparse.Namespace) -> None:
     summary = [
         f"{args.name}: verified {received.files:,} file{'s' * (received.files != 1)}, "
         f"{amount(received.size)}{f' ({amount(kept)} was already here)' if kept else ''}, "
-        f"in {tally.seconds:.2f} s",
+        f"in {tally.seconds:.2f} s{f'; removed {received.removed:,}' if received.removed else ''}",
         f"loss: {statistics.loss:.1%}; "
         f"peak decoding buffer in packets: {statistics.peak_decoding_buffer:,}; "
         f"datagrams dropped: {statistics.dropped:,}",

@@ -18,6 +18,7 @@ from inc_proto.net.sender import Sender
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT
 from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.transfer.listing.catalog import Catalog
+from inc_proto.transfer.packing import Packer
 from inc_proto.transfer.sending.delivery import Delivery
 
 
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="HOST:PORT",
         help="a link, a multicast group, a broadcast address or one receiver",
     )
+    parser.add_argument("--no-compress", action="store_true", help="send files as they are")
     options.add_security(parser)
     options.add_sending(parser)
     send_feeds.add_arguments(parser)
@@ -56,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
         catalog = Catalog(paths, send_paths.choices(args))  # Before the receivers' time runs.
     began = time.monotonic()
     with showing_notices(logging.ERROR if args.quiet else logging.INFO):
-        failure = run_command(_send(sender, catalog, feeds, args.quiet), args.stop_with_stdin)
+        failure = run_command(_send(sender, catalog, feeds, args), args.stop_with_stdin)
     statistics, seconds = sender.statistics(), time.monotonic() - began
     if args.json:
         print_json(_as_json(statistics, seconds, failure) | feeds.as_json())
@@ -70,15 +72,15 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _send(
-    sender: Sender, catalog: Catalog, feeds: send_feeds.Feeds, quiet: bool
+    sender: Sender, catalog: Catalog, feeds: send_feeds.Feeds, args: argparse.Namespace
 ) -> DeliveryError | None:
-    delivery = Delivery(sender, catalog)
+    delivery = Delivery(sender, catalog, None if args.no_compress else Packer(args.rate))
 
     async def files() -> None:
         display = _display(sender, delivery, tuple(catalog.orders))
         for name, order in catalog.orders.items():  # The total counts those awaited too.
             display.update(name, 0, order.size)
-        async with display.showing(quiet):
+        async with display.showing(args.quiet):
             await delivery.run(display.update)
 
     try:

@@ -2,8 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 _HAS_FOLDER_DESCRIPTORS = os.open in os.supports_dir_fd  # Windows has none.
 _NO_LINK = getattr(os, "O_NOFOLLOW", 0)
@@ -34,18 +33,36 @@ class Entry(NamedTuple):
             os.close(descriptor)
 
 
-@contextlib.contextmanager
-def reach(root: str, name: str, follow_links: bool) -> Iterator[Entry]:
-    """The first part of the name stands for `root`, whose own links are always followed."""
-    inner = name.split("/")[1:]
-    if not inner or follow_links or not _HAS_FOLDER_DESCRIPTORS:
-        yield Entry(None, "/".join([root, *inner]), not inner or follow_links)
-        return
-    folder = os.open(root, _PASSAGE)
-    try:
-        for part in inner[:-1]:
-            above, folder = folder, Entry(folder, part, False).open(_PASSAGE)
-            os.close(above)
-        yield Entry(folder, inner[-1], False)
-    finally:
-        os.close(folder)
+class Passage:
+    """Use it with `with`. The latest folder stays open, as the next name is usually in it too."""
+
+    def __init__(self) -> None:
+        self._place: tuple[str, str] | None = None
+        self._folder: int | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._move(None)
+
+    def reach(self, root: str, name: str, follow_links: bool) -> Entry:
+        """The first part of the name stands for `root`, whose own links are always followed.
+
+        The entry is good until the next call.
+        """
+        folder, slash, last = name.rpartition("/")
+        if not slash or follow_links or not _HAS_FOLDER_DESCRIPTORS:
+            return Entry(None, "/".join([root, *name.split("/")[1:]]), not slash or follow_links)
+        if self._place != (root, folder):
+            self._move(os.open(root, _PASSAGE))
+            for part in folder.split("/")[1:]:
+                self._move(Entry(self._folder, part, False).open(_PASSAGE))
+            self._place = root, folder
+        return Entry(self._folder, last, False)
+
+    def _move(self, folder: int | None) -> None:
+        left, self._folder, self._place = self._folder, folder, None
+        if left is not None:
+            with contextlib.suppress(OSError):  # Nothing was written, so nothing can be lost.
+                os.close(left)

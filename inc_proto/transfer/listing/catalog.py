@@ -15,6 +15,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from inc_proto.errors import InputError
+from inc_proto.transfer.listing.beneath import Passage
 from inc_proto.transfer.listing.exclusion import Exclusion
 from inc_proto.transfer.listing.source_file import with_tail
 from inc_proto.transfer.listing.sources import Choices, Listing, Source, Stamp, list_path
@@ -33,13 +34,10 @@ class Content:
     """A file or a pipe."""
 
     source: Source
+    size: int
     audience: int = 0  # One bit for each receiver that is given it.
     number: int = 0
     start: int = 0  # A pipe has no positions.
-
-    @property
-    def size(self) -> int:
-        return self.source.item.size
 
     @property
     def end(self) -> int:
@@ -62,6 +60,7 @@ class Order:
     sources: list[Source] = field(default_factory=list)
     contents: list[Content | None] = field(default_factory=list)  # One for each source.
     omitted: list[str] = field(default_factory=list)
+    folders: dict[str, str] = field(default_factory=dict)  # The paths that were given, by name.
     size: int = 0
 
 
@@ -69,6 +68,7 @@ class Catalog:
     """Making one reads the disk, and may take long."""
 
     def __init__(self, paths: Mapping[str, list[str]], choices: Choices) -> None:
+        self.choices = choices
         exclusion = Exclusion(choices.exclude)
         distinct = dict.fromkeys(root for roots in paths.values() for root in roots)
         listings = {root: list_path(root, choices, exclusion) for root in distinct}
@@ -110,10 +110,11 @@ def _note_tails(listings: Collection[Listing]) -> None:
     distinct = {file.identity: file for file in sorted(latest, key=lambda file: file.item.size)}
     noted: dict[bytes, Source] = {}
     room = TAIL_BYTES
-    for identity, file in distinct.items():  # The small ones leave their shares to the large.
-        share = room // (len(distinct) - len(noted))
-        noted[identity] = with_tail(file, share)
-        room -= min(noted[identity].item.size, share)
+    with Passage() as passage:
+        for identity, file in distinct.items():  # The small ones leave their shares to the large.
+            share = room // (len(distinct) - len(noted))
+            noted[identity] = with_tail(passage, file, share)
+            room -= min(noted[identity].item.size, share)
     for listing in listings:
         for index, source in enumerate(listing.sources):
             if fresh := noted.get(source.identity):
@@ -130,6 +131,8 @@ def _order(bit: int, listings: list[Listing], contents: dict[bytes, Content]) ->
         names.add(listing.name)
         order.sources += listing.sources
         order.omitted += listing.omitted
+        if listing.sources and (top := listing.sources[0]).item.kind is ItemKind.FOLDER:
+            order.folders[listing.name] = top.path
     if len(order.sources) > MAX_ITEMS:
         raise InputError(TOO_MANY_ITEMS)
     if sum(entry_size(source.item) for source in order.sources) > MAX_OFFER_BYTES:
@@ -147,7 +150,7 @@ def _order(bit: int, listings: list[Listing], contents: dict[bytes, Content]) ->
             if known.audience & bit:  # A hard link: each of a receiver's files has its own number.
                 repeats[key] += 1
                 key += b"/%d" % repeats[key]
-        content = contents.setdefault(key, Content(source))
+        content = contents.setdefault(key, Content(source, source.item.size))
         content.audience |= bit
         order.contents.append(content)
         order.size += content.size

@@ -7,9 +7,10 @@ import os
 from collections.abc import Callable
 from io import FileIO
 
+from inc_proto.transfer.blocking import READ_SIZE
 from inc_proto.transfer.contents import read_at
 from inc_proto.transfer.failures import ItemError
-from inc_proto.transfer.listing.beneath import reach
+from inc_proto.transfer.listing.beneath import Passage
 from inc_proto.transfer.listing.sources import Source, Stamp, Tail
 
 CHANGED = "changed while it was being sent"
@@ -27,11 +28,13 @@ class SourceFile(FileIO):
     Use it with `with`, which turns an OSError into an ItemError.
     """
 
-    def __init__(self, source: Source, on_doubt: Callable[[], None]) -> None:
+    def __init__(self, passage: Passage, source: Source, on_doubt: Callable[[], None]) -> None:
         self._source, self._on_doubt = source, on_doubt
         self._size = source.item.size
         try:
-            super().__init__(source.path, opener=lambda _, flags: _open(source, flags))
+            super().__init__(
+                source.item.name, opener=lambda _, flags: _open(passage, source, flags)
+            )
         except OSError as error:
             is_swapped = error.errno in (errno.ELOOP, errno.ENOTDIR)
             raise ItemError(CHANGED) if is_swapped else unreadable(error) from None
@@ -49,7 +52,10 @@ class SourceFile(FileIO):
 
     def read_range(self, start: int, end: int) -> bytes:
         """Files under /proc and /sys hold more or fewer bytes than their size."""
-        data = read_at(self, start, end - start + (end == self._source.item.size))
+        self.seek(start)
+        data = self.read(end - start + (end == self._source.item.size))
+        if len(data) < end - start:
+            data += read_at(self, start + len(data), end - start - len(data))
         if len(data) < end - start or start + len(data) > self._size:
             raise ItemError(WRONG_SIZE)
         return data[: end - start]
@@ -57,12 +63,12 @@ class SourceFile(FileIO):
     def has_its_tail(self) -> bool:
         """Whether the bytes that were noted at the start, if any, are still there."""
         tail, size = self._source.tail, self._source.item.size
-        return not tail or tail.digest == _digest(self.read_range(tail.start, size))
+        return not tail or tail.digest == _digest(self, tail.start, size)
 
     def _check(self, status: os.stat_result) -> None:
-        listed, now = Stamp.unpack(self._source.stamp), Stamp.of(status)
-        if now == listed:
+        if (now := Stamp.of(status)).pack() == self._source.stamp:
             return
+        listed = Stamp.unpack(self._source.stamp)
         if (now.device, now.inode) != (listed.device, listed.inode):
             # FAT and some network file systems number a file anew once it has left the cache.
             may_be_intact = now._replace(inode=listed.inode) == listed
@@ -80,15 +86,15 @@ class SourceFile(FileIO):
         return self._size > self._source.item.size
 
 
-def with_tail(source: Source, most: int) -> Source:
+def with_tail(passage: Passage, source: Source, most: int) -> Source:
     """The file as it is now, with a digest of its last bytes, by which an append is known."""
     try:
-        with FileIO(source.path, opener=lambda _, flags: _open(source, flags)) as file:
+        with FileIO(source.path, opener=lambda _, flags: _open(passage, source, flags)) as file:
             listed, now = Stamp.unpack(source.stamp), Stamp.of(status := os.fstat(file.fileno()))
             if (now.device, now.inode) != (listed.device, listed.inode):
                 return source
             start = max(now.size - most, 0)
-            tail = Tail(start, _digest(read_at(file, start, now.size - start)))
+            tail = Tail(start, _digest(file, start, now.size))
     except OSError:  # It fails by name when its turn comes.
         return source
     item = source.item._replace(size=now.size, modified=status.st_mtime_ns)
@@ -99,11 +105,14 @@ def unreadable(error: OSError) -> ItemError:
     return ItemError(f"cannot be read by the sender: {error.strerror}")
 
 
-def _open(source: Source, flags: int) -> int:
+def _open(passage: Passage, source: Source, flags: int) -> int:
     assert source.root is not None
-    with reach(source.root, source.item.name, source.follows_links) as entry:
-        return entry.open(flags | _NO_WAITING)
+    entry = passage.reach(source.root, source.item.name, source.follows_links)
+    return entry.open(flags | _NO_WAITING)
 
 
-def _digest(data: bytes) -> bytes:
-    return hashlib.sha256(data).digest()
+def _digest(file: FileIO, start: int, end: int) -> bytes:
+    digest = hashlib.sha256()
+    for offset in range(start, end, READ_SIZE):
+        digest.update(read_at(file, offset, min(end - offset, READ_SIZE)))
+    return digest.digest()

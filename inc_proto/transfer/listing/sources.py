@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, get_args
 from inc_proto.errors import InputError
 from inc_proto.transfer import PathLike
 from inc_proto.transfer.failures import ItemError
-from inc_proto.transfer.listing.beneath import Entry, reach
+from inc_proto.transfer.listing.beneath import Entry, Passage
 from inc_proto.transfer.listing.exclusion import Exclusion
 from inc_proto.wire.file_records import MAX_TARGET_BYTES, MODE_BITS
 from inc_proto.wire.items import Item, name_fault
@@ -22,6 +22,7 @@ STANDARD_INPUT = "-"
 Links = Literal["keep", "follow", "skip"]
 LINK_CHOICES = get_args(Links)
 _STAMP = struct.Struct("5Q")
+_64_BITS = (1 << 64) - 1
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,11 @@ class Stamp(NamedTuple):
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
         """The times of a pipe or a device say nothing of what it holds."""
-        has_times = not (stat.S_ISFIFO(status.st_mode) or stat.S_ISBLK(status.st_mode))
-        rest = (status.st_size, status.st_mtime_ns, status.st_ctime_ns) if has_times else (0, 0, 0)
-        return cls(*(value % (1 << 64) for value in (status.st_dev, status.st_ino, *rest)))
+        device, inode = status.st_dev & _64_BITS, status.st_ino & _64_BITS
+        if stat.S_IFMT(status.st_mode) in (stat.S_IFIFO, stat.S_IFBLK):
+            return cls(device, inode, 0, 0, 0)
+        modified, changed = status.st_mtime_ns & _64_BITS, status.st_ctime_ns & _64_BITS
+        return cls(device, inode, status.st_size, modified, changed)
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Stamp":
@@ -86,7 +89,7 @@ class Source(NamedTuple):
 
         Some file systems have no inode numbers or repeat them, so size and times must agree too.
         """
-        if self.root is None or Stamp.unpack(self.stamp).inode:
+        if self.root is None or _STAMP.unpack(self.stamp)[1]:  # The inode.
             return self.stamp
         return os.fsencode(os.path.realpath(self.path))
 
@@ -124,18 +127,19 @@ def list_path(root: str, choices: Choices, exclusion: Exclusion) -> Listing:
         return Listing(choices.stdin_name, [pipe])
     # Not `realpath`: a link is sent under its own name, but `.` under its folder's.
     listing = Listing(os.path.basename(os.path.abspath(root)))
-    for found in _walk(root, listing.name, choices.links, exclusion):
-        if len(listing.sources) + len(listing.omitted) == MAX_ITEMS:
-            raise InputError(TOO_MANY_ITEMS)
-        if isinstance(found, str):
-            listing.omitted.append(found)
-        else:
-            listing.sources.append(found)
+    with Passage() as passage:
+        for found in _walk(passage, root, listing.name, choices.links, exclusion):
+            if len(listing.sources) + len(listing.omitted) == MAX_ITEMS:
+                raise InputError(TOO_MANY_ITEMS)
+            if isinstance(found, str):
+                listing.omitted.append(found)
+            else:
+                listing.sources.append(found)
     return listing
 
 
 def _walk(
-    root: str, root_name: str, links: Links | None, exclusion: Exclusion
+    passage: Passage, root: str, root_name: str, links: Links | None, exclusion: Exclusion
 ) -> Iterator[Source | str]:
     """Each source, or why it is left out."""
     unvisited: list[tuple[str, tuple[bytes, ...]]] = [(root_name, ())]
@@ -145,24 +149,24 @@ def _walk(
         try:
             if exclusion.covers(root, name, is_folder=False):
                 continue
-            with reach(root, name, links == "follow") as entry:
-                status = entry.status()
-                is_folder = stat.S_ISDIR(status.st_mode)
-                if is_folder and exclusion.covers(root, name, is_folder):
+            entry = passage.reach(root, name, links == "follow")
+            status = entry.status()
+            is_folder = stat.S_ISDIR(status.st_mode)
+            if is_folder and exclusion.covers(root, name, is_folder):
+                continue
+            if stat.S_ISLNK(status.st_mode) and links != "keep":
+                if links == "skip":
                     continue
-                if stat.S_ISLNK(status.st_mode) and links != "keep":
-                    if links == "skip":
-                        continue
-                    choose = "choose --links keep, follow or skip"
-                    raise InputError(f"cannot send {path}: it is a symbolic link; {choose}")
-                item = _describe(entry, name, status, is_root=not ancestors)
-                source = Source(item, root, Stamp.of(status).pack(), links == "follow")
-                if is_folder:
-                    if source.identity in ancestors:
-                        raise ItemError("it leads back to a folder that holds it")
-                    inside = (*ancestors, source.identity)
-                    children = sorted(entry.children(), reverse=True)
-                    unvisited += ((f"{name}/{child}", inside) for child in children)
+                choose = "choose --links keep, follow or skip"
+                raise InputError(f"cannot send {path}: it is a symbolic link; {choose}")
+            item = _describe(entry, name, status, is_root=not ancestors)
+            source = Source(item, root, Stamp.of(status).pack(), links == "follow")
+            if is_folder:
+                if source.identity in ancestors:
+                    raise ItemError("it leads back to a folder that holds it")
+                inside = (*ancestors, source.identity)
+                children = sorted(entry.children(), reverse=True)
+                unvisited += ((f"{name}/{child}", inside) for child in children)
         except (OSError, ItemError) as error:
             # A receiver hears of an omission, and should not learn the sender's own paths.
             shown = repr(name) if ancestors else path

@@ -29,14 +29,16 @@ async def receive_files(
     overwrite: bool = False,
     progress: Progress | None = None,
     expect: str | None = None,
+    delete: bool = False,
 ) -> Received:
     """Wait for one whole transfer into a folder; "-" is standard output.
 
     If the sender dies and another takes its place, the wait goes on with that one. If some files
     fail, the others are kept, and TransferError names them at the end. With `expect`, a transfer
-    of anything but the file or folder of that name fails before a byte is written.
+    of anything but the file or folder of that name fails before a byte is written. With `delete`
+    and `overwrite`, a transfer that succeeds then removes from its folders what the source lacks.
     """
-    destination = Destination(out, overwrite, expect)
+    destination = Destination(out, overwrite, expect, delete)
     await destination.prepare()
     return await destination.receive(receiver, Tally(), progress)
 
@@ -44,13 +46,15 @@ async def receive_files(
 class Destination:
     """Where transfers go, and on what terms. A service keeps one for all its transfers."""
 
-    def __init__(self, out: PathLike, overwrite: bool, expected: str | None) -> None:
+    def __init__(self, out: PathLike, overwrite: bool, expected: str | None, delete: bool) -> None:
+        if delete and (not overwrite or out == STANDARD_OUTPUT):
+            raise InputError("--delete needs --overwrite, and a folder to write to")
         if expected is not None and (
             not isinstance(expected, str) or "/" in expected or name_fault(expected)
         ):
             raise InputError(f"expect the name of a file or folder, with no path; not {expected!r}")
         self._place = StandardOutput() if out == STANDARD_OUTPUT else Root(out)
-        self._overwrite, self._expected = overwrite, expected
+        self._overwrite, self._expected, self._delete = overwrite, expected, delete
 
     async def prepare(self) -> None:
         """Refuse a bad folder now, not when a sender has come."""
@@ -90,7 +94,7 @@ class Destination:
         """It returns only if every byte was authenticated, and all is on disk."""
         output: Output
         if isinstance(self._place, Root):
-            output = OutputFolder(self._place, name, self._overwrite)
+            output = OutputFolder(self._place, name, self._overwrite, self._delete)
         else:
             output = self._place
         tally.names = output.names

@@ -3,15 +3,21 @@
 from collections.abc import AsyncIterator
 
 from inc_proto.errors import ProtocolError, TransferError
+from inc_proto.limits import MAX_RECEIVERS
 from inc_proto.transfer.blocking import give_way
-from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.failures import ItemError, explain
 from inc_proto.transfer.receiving.incoming import Incoming
 from inc_proto.transfer.receiving.relay import Relay
+from inc_proto.transfer.receiving.survey import NOTHING, Extras, describe, find_others
 from inc_proto.transfer.receiving.vetting import Vetting
 from inc_proto.transfer.storage.output import Held, Output, Tally
+from inc_proto.wire.compression import MAX_CONTENT
+from inc_proto.wire.extension import Feature
 from inc_proto.wire.file_records import (
+    CONTENT_TAGS,
     IN_ORDER,
+    MAX_FILE_SIZE,
+    RECORD_COST,
     Record,
     RecordParser,
     Tag,
@@ -27,8 +33,7 @@ _ANSWER_BATCH = 1 << 14  # Bytes. Answers are gathered, so that they fill their 
 _SLOW_TO_HASH = 1 << 22  # After a file of this size they leave anyway, to keep the sender busy.
 # Separate ranges that all files together may lack: at most, and beyond one for each byte sent.
 _MOST_GAPS, _FREE_GAPS = 1 << 22, 1 << 16
-_IN_PARCELS = (Tag.DATA, Tag.ZEROS, Tag.END, Tag.DROP)
-_ABOUT_FILES = (*_IN_PARCELS, Tag.KEEP_OLD, Tag.KEEP_PARTIAL, Tag.CHUNKS)
+_ABOUT_FILES = CONTENT_TAGS | {Tag.KEEP_OLD, Tag.KEEP_PARTIAL, Tag.CHUNKS}
 
 
 class Download:
@@ -39,6 +44,10 @@ class Download:
         self._awaited: dict[int, Item] = {}  # Files that are neither whole nor given up.
         self._held: dict[int, Held] = {}
         self._begun: dict[int, Incoming] = {}
+        self._compact = Feature.COMPACT_FILES in relay.features
+        self._originals: dict[int, Item] = {}  # Settled files that may be copied.
+        self._extras = Extras()
+        self._stream_parser, self._parcel_parser = (RecordParser(self._compact) for _ in range(2))
         self._in_hand: int | None = None  # The one file that is open.
         self._gaps = 0
         self._answers = bytearray()
@@ -53,12 +62,13 @@ class Download:
         """The stream's first five bytes have been read."""
         records = self._records()
         await self._prepare(await self._read_offer(records))
+        self._allow_unpacking()
         self._tally.note_offer()
         await self._relay.report()
         if not self._said_ready:
             await self._survey()
         try:
-            while self._awaited:
+            while self._awaited or self._extras.unanswered:
                 await self._handle(await anext(records))
                 if self._answers:
                     await self._flush()
@@ -66,7 +76,8 @@ class Download:
             for incoming in self._begun.values():
                 incoming.copy.abandon()
         self._tally.comparing = False
-        await self._output.finish()
+        absent = self._extras.absent if self._compact else None
+        self._received.removed = await self._output.finish(absent)
         if self._output.failures:
             self._answers += text_record(Tag.FAILED, 0, str(self._output.failures))
             await self._flush()
@@ -74,15 +85,14 @@ class Download:
             raise TransferError(str(self._output.failures))
 
     async def _records(self) -> AsyncIterator[Record]:
-        parser = RecordParser()
+        parser, inner = self._stream_parser, self._parcel_parser
         while True:
             for each in parser.feed(await self._relay.read()):
                 if each.tag is not Tag.PARCEL:
                     yield each
                     continue
-                inner = RecordParser()
                 for shared in inner.feed(await self._relay.collect(bytes(each.payload))):
-                    if shared.tag not in _IN_PARCELS:
+                    if shared.tag not in CONTENT_TAGS:
                         raise ProtocolError(f"a parcel holds {shared.tag.name}")
                     yield shared
                 if not inner.between_records:
@@ -115,6 +125,14 @@ class Download:
         self._vetting.end()
         return others
 
+    def _allow_unpacking(self) -> None:
+        """Parcels may repeat a file for each of the other receivers, but no more often."""
+        files = self._awaited.values()
+        sizes = (MAX_FILE_SIZE if at.kind is ItemKind.PIPE else at.size for at in files)
+        offered = sum(size + 8 * RECORD_COST for size in sizes)
+        allowed = MAX_CONTENT + MAX_RECEIVERS * offered
+        self._stream_parser.may_unpack = self._parcel_parser.may_unpack = allowed
+
     async def _prepare(self, folders_and_links: list[Item]) -> None:
         for item in folders_and_links:
             with self._output.failures.alone(item.name):
@@ -122,40 +140,29 @@ class Download:
             await give_way()
 
     async def _survey(self) -> None:
+        output = self._output
         for number, item in list(self._awaited.items()):
             try:
-                if (held := self._output.inspect(item)) != Held():
+                if (held := output.inspect(item)) != NOTHING:
                     self._held[number], self._tally.comparing = held, True
-                    await self._describe(number, item, held)
             except (ItemError, OSError) as error:
+                self._give_up(number, error)
+            await give_way()
+        if self._compact and output.overwrite:
+            self._held |= find_others(output, self._awaited, self._held)
+        for number, held in list(self._held.items()):
+            item, self._tally.comparing = self._awaited[number], True
+            try:
+                records, self._held[number] = await describe(output, number, item, held)
+                self._answers += records
+            except OSError as error:
                 self._give_up(number, error)
             if len(self._answers) >= _ANSWER_BATCH or item.size >= _SLOW_TO_HASH:
                 await self._flush()
             await give_way()
+        if self._compact and output.delete:
+            self._answers += b"".join(self._extras.questions(output))
         await self._say_ready()
-
-    async def _describe(self, number: int, item: Item, held: Held) -> None:
-        async def have(tag: Tag, length: int) -> None:
-            try:
-                with self._output.open_held(item, tag is Tag.HAVE_PARTIAL) as file:
-                    digest = await RunningHash().read_to(file, length)
-            except OSError:
-                if tag is Tag.HAVE_FINAL:
-                    raise
-                if tag is Tag.HAVE_OLD:  # What could not be read cannot be kept.
-                    self._held[number] = held._replace(old=None)
-            else:
-                self._answers += record(tag, number, length, digest)
-
-        if held.old is not None and not self._output.overwrite:
-            await have(Tag.HAVE_FINAL, held.old)
-            return
-        if held.old is not None and held.old > item.size:
-            self._answers += record(Tag.HAVE_OLD, number)  # It can only be searched for chunks.
-        elif held.old is not None:
-            await have(Tag.HAVE_OLD, held.old)
-        if held.partial:
-            await have(Tag.HAVE_PARTIAL, held.partial)
 
     async def _say_ready(self) -> None:
         self._said_ready = True
@@ -168,12 +175,15 @@ class Download:
             await self._relay.answer(bytes(answers))
 
     async def _handle(self, message: Record) -> None:
+        if message.tag is Tag.ABSENT:
+            self._extras.take_answer(message.payload, self._output)
+            return
         if message.tag not in _ABOUT_FILES:
             raise ProtocolError(f"{message.tag.name} came after the offer")
         if (item := self._awaited.get(message.number)) is None:
             return  # The sender had not yet heard that it was refused, or a parcel repeats it.
         try:
-            await self._apply(message, item, self._held.get(message.number, Held()))
+            await self._apply(message, item, self._held.get(message.number, NOTHING))
         except (ItemError, OSError) as error:
             self._give_up(message.number, error)
         await give_way()
@@ -182,31 +192,38 @@ class Download:
         tag, number = message.tag, message.number
         if tag is Tag.DROP:
             raise ItemError(text_of(message))
-        offered = {Tag.KEEP_OLD: held.old, Tag.KEEP_PARTIAL: held.partial}.get(tag, message.offset)
-        if message.offset != offered:
-            raise ProtocolError(f"{item.name!r} resumes from bytes that are not here")
-        if tag is Tag.KEEP_OLD and message.offset == item.size and number not in self._begun:
-            self._output.keep(item, held)
-            self._tally.done += item.size
-            self._forget(number)
-            return
-        if tag is Tag.KEEP_OLD and not self._output.overwrite:  # A copy of it could be searched.
-            raise ProtocolError(f"{item.name!r} may only be kept whole")
+        if tag in (Tag.KEEP_OLD, Tag.KEEP_PARTIAL):
+            if message.offset != (held.old if tag is Tag.KEEP_OLD else held.partial):
+                raise ProtocolError(f"{item.name!r} resumes from bytes that are not here")
+            is_whole = message.offset == item.size and not held.other and number not in self._begun
+            if tag is Tag.KEEP_OLD and is_whole:
+                self._output.keep(item, held)
+                self._tally.done += item.size
+                self._settle(number, item, held)
+                return
+            if tag is Tag.KEEP_OLD and not self._output.overwrite:  # A copy could be searched.
+                raise ProtocolError(f"{item.name!r} may only be kept whole")
         incoming = await self._take_in_hand(number, item, held)
-        self._gaps -= len(incoming.missing)
+        before = len(incoming.missing)
         gained = await self._fill(incoming, message)
         self._tally.done += gained
-        self._gaps += len(incoming.missing)
+        self._gaps += (gaps := len(incoming.missing)) - before
         if self._gaps > min(_MOST_GAPS, _FREE_GAPS + self._relay.taken):
             raise ProtocolError("the sender's bytes leave too many gaps")
-        if incoming.digest is not None and not incoming.missing:
+        if incoming.digest is not None and not gaps:
             if await incoming.copy.digest(incoming.size) != incoming.digest:
                 incoming.copy.abandon(damaged=True)
                 raise ItemError("failed its SHA-256 check")
             del self._begun[number]
             await incoming.copy.commit()
             self._received.size += incoming.size - item.size
-            self._forget(number)
+            self._settle(number, item, held)
+
+    def _settle(self, number: int, item: Item, held: Held) -> None:
+        # A sender that knows only a file's digest must not get a copy of it under its own terms.
+        if self._compact and (self._output.overwrite or held.old is None):
+            self._originals[number] = item
+        self._forget(number)
 
     async def _fill(self, incoming: Incoming, message: Record) -> int:
         match message.tag:
@@ -221,7 +238,12 @@ class Download:
                 self._answers += record(Tag.FOUND, message.number, 0, incoming.found())
                 return gained
         self._tally.comparing = False
-        gained = await incoming.take(message)
+        if message.tag is not Tag.COPY:
+            gained = await incoming.take(message)
+        elif (original := self._originals.get(message.offset)) and original.size == incoming.size:
+            gained = await incoming.copy_from_equal(original, bytes(message.payload))
+        else:
+            raise ItemError("is equal to a file that did not arrive")
         self._received.transferred += gained
         return gained
 

@@ -49,7 +49,7 @@ class DownloadV1:
                 self._output.keep(item, held)
             await give_way()
         self._tally.comparing = False
-        await self._output.finish()
+        await self._output.finish(None)
         if self._output.failures:
             raise TransferError(str(self._output.failures))
 

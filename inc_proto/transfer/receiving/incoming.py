@@ -65,11 +65,12 @@ class Incoming:
         return sum(end - start for start, end in self.missing.remove(0, length))
 
     async def copy_from_old(self, length: int) -> int:
-        gained = 0
-        with self._output.open_held(self.item, is_partial=False) as old:
-            for offset in range(0, length, READ_SIZE):
-                gained += await self._copy(old, offset, offset, min(READ_SIZE, length - offset))
-        return gained
+        with self._open_old() as old:
+            return await self._copy_start(old, length)
+
+    async def copy_from_equal(self, original: Item, digest: bytes) -> int:
+        with self._output.open_stored(original) as file:
+            return await self._copy_start(file, self.size) + self.end(self.size, digest)
 
     async def find_chunks(self, payload: bytes) -> int:
         """Look for the sender's chunks: in place in the partial copy, anywhere in the old one."""
@@ -127,7 +128,7 @@ class Incoming:
         # An old copy that cannot be read is only a saving lost.
         with contextlib.ExitStack() as stack:
             with contextlib.suppress(OSError):
-                old = stack.enter_context(self._output.open_held(self.item, is_partial=False))
+                old = stack.enter_context(self._open_old())
                 async for offset, chunk in chunks.cut(
                     old, searched, chunks.shortest_chunk(self.size)
                 ):
@@ -136,6 +137,15 @@ class Incoming:
             for offset, length, fingerprint in self._lacked(entries):
                 if (place := places[fingerprint]) is not None:
                     await self._copy(old, place, offset, length)
+
+    def _open_old(self) -> FileIO:
+        return self._output.open_held(self._held.old_of(self.item), is_partial=False)
+
+    async def _copy_start(self, old: FileIO, length: int) -> int:
+        gained = 0
+        for offset in range(0, length, READ_SIZE):
+            gained += await self._copy(old, offset, offset, min(READ_SIZE, length - offset))
+        return gained
 
     async def _copy(self, old: FileIO, place: int, offset: int, length: int) -> int:
         if len(data := read_at(old, place, length)) < length:

@@ -3,6 +3,7 @@
 The fastest receiver sets the pace. When it is down to its last parcel, it has another cut, from
 the bytes that it lacks and most others lack too. Whoever lacks any of them and has room is given
 that parcel. Whoever has not, misses it, and has those bytes cut again when it is ready for them.
+Each block of records is compressed by itself, and a file that equals an earlier one is not sent.
 """
 
 import asyncio
@@ -15,14 +16,20 @@ from inc_proto.net.sender import Sender
 from inc_proto.transfer.blocking import READ_SIZE
 from inc_proto.transfer.failures import Failures, ItemError
 from inc_proto.transfer.listing.catalog import Catalog, Content, Lot
+from inc_proto.transfer.packing import Packer
 from inc_proto.transfer.ranges import Range, Ranges
 from inc_proto.transfer.sending.reading import Pieces, Reader, Span
+from inc_proto.wire.compression import MAX_CONTENT
 from inc_proto.wire.file_records import Tag, record, text_record
 
 # Parcels that the fastest receiver still awaits when the next is cut. With none the medium would
 # idle for a round trip; each one more takes a parcel of slack from the slower receivers.
 _AHEAD = 1
 _OVERHEAD = 256  # At most, what one read adds in headers, a digest or a reason.
+_FAST_BLOCK = 1 << 20  # On a fast link, longer blocks save changes of thread.
+_FAST = 1e8  # Bits per second.
+_MEASURED_OVER = 0.1  # Seconds, at least.
+_SMALLEST_COPY = 16  # Bytes. COPY would save next to nothing on fewer.
 _LONGEST_SPAN = 1 << 26  # Zeros fill no parcel, but reading them takes time.
 
 
@@ -31,13 +38,18 @@ class _Load(NamedTuple):
 
     ranges: list[Range]
     dropped: list[tuple[Content, str]]  # Files that are given up, and why.
+    has_copies: bool  # It relies on files that only its takers are known to have.
+    is_compact: bool
 
 
 class Member:
     """A receiver in one attempt at its transfer."""
 
-    def __init__(self, name: str, bit: int, catalog: Catalog) -> None:
-        self.name, self.bit = name, bit
+    def __init__(self, name: str, bit: int, catalog: Catalog, compact: bool) -> None:
+        self.name, self.bit, self.compact = name, bit, compact
+        self.ratio = 1.0  # The bytes sent for each position, in its latest block.
+        self.block_size = READ_SIZE
+        self.no_originals: set[int] = set()  # Files that it cannot, or may not, copy from.
         self.in_order = False
         self.alone = False  # No other receiver could share its next bytes.
         self.lacks = Ranges()  # Positions that it neither has nor has been given.
@@ -50,6 +62,14 @@ class Member:
 
     def fail(self, file: Content, reason: str) -> None:
         self.failures.add(f"{file.source.item.name!r} {reason}")
+        self.no_originals.add(file.number)
+
+    def can_copy(self, file: Content, coming: Range) -> bool:
+        """Whether it has all of the file, once it has been given what it lacks of that range."""
+        if not (self.compact and file.audience & self.bit) or file.number in self.no_originals:
+            return False
+        outside = (file.start, min(file.end, coming[0])), (max(file.start, coming[1]), file.end)
+        return not any(self.lacks.first_within(*each) for each in outside)
 
     def can_use(self, ranges: list[Range]) -> bool:
         if self.in_order and self._would_skip(ranges):
@@ -84,8 +104,16 @@ class _Parcel(NamedTuple):
 
 
 class BlockScheduler:
-    def __init__(self, sender: Sender, catalog: Catalog, reader: Reader) -> None:
-        self._sender, self._catalog, self._reader = sender, catalog, reader
+    """With no `packer`, nothing is compressed. One that has no rate is told the link's."""
+
+    def __init__(
+        self, sender: Sender, catalog: Catalog, reader: Reader, packer: Packer | None
+    ) -> None:
+        self._sender, self._catalog, self._reader, self._packer = sender, catalog, reader, packer
+        self._rate_is_given = bool(packer and packer.rate)
+        self._rate = 0.0
+        self._measured: tuple[float, int] | None = None  # A time, and the bytes sent by then.
+        self._originals: dict[bytes, list[Content]] = {}  # By digest; one for each audience.
         self._members: list[Member] = []
         self._latest: deque[_Parcel] = deque(maxlen=_AHEAD + 1)
         self._cutting: defaultdict[Lot, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -95,7 +123,8 @@ class BlockScheduler:
         self._members.append(member)
         for parcel in self._latest:
             useful = parcel.audience & member.bit and member.can_use(parcel.load.ranges)
-            if useful and self._sender.share_again(parcel.ticket, member.name):
+            readable = not parcel.load.has_copies and (member.compact or not parcel.load.is_compact)
+            if useful and readable and self._sender.share_again(parcel.ticket, member.name):
                 parcel.give(member)
 
     def leave(self, member: Member) -> None:
@@ -103,6 +132,31 @@ class BlockScheduler:
             self._members.remove(member)
         if not self._members:
             self._latest.clear()  # The sender may begin a new session, which uses their ids again.
+
+    def note_original(self, file: Content) -> None:
+        """Some receiver has it, or will. Files that are equal to it can then be copied there."""
+        if file.size >= _SMALLEST_COPY and (digest := self._reader.known_digest(file)):
+            originals = self._originals.setdefault(digest, [])
+            if all(each.audience != file.audience for each in originals):
+                originals.append(file)
+
+    async def pack(self, pieces: Pieces, compact: bool) -> bytes:
+        """These whole records, compressed if their receivers can take that."""
+        self._note_rate()
+        if self._packer and not self._rate_is_given:
+            self._packer.rate = self._rate
+        return await self._reader.pack(pieces, self._packer if compact else None)
+
+    def _note_rate(self) -> None:
+        """As the medium states it, or else as it has lately been."""
+        now, medium = asyncio.get_running_loop().time(), self._sender.medium.capabilities
+        if medium.frame_time:
+            self._rate = 8 * medium.frame_size / medium.frame_time
+        elif not self._measured or now >= self._measured[0] + _MEASURED_OVER:
+            sent = self._sender.statistics().bytes_sent
+            if self._measured:
+                self._rate = 8 * max(sent - self._measured[1], 1) / (now - self._measured[0])
+            self._measured = now, sent
 
     def on_the_air(self, member: Member) -> int:
         """About how many bytes of parcels it has been given, and has yet to collect."""
@@ -127,8 +181,8 @@ class BlockScheduler:
             leader.alone = len(takers) < 2
             if not self.wants_more(leader):
                 return
-            size = self._sender.parcel_size if len(takers) > 1 else READ_SIZE
-            records, load = await self._pack(takers, start, lot.end, size)
+            size = self._sender.parcel_size if len(takers) > 1 else leader.block_size
+            records, load = await self._fill(takers, start, lot.end, size)
             takers = [each for each in takers if each.can_use(load.ranges)]
             if len(takers) > 1:  # Reading took time, in which they may have left or filled up.
                 takers = [each for each in takers if each in self._members and self._has_room(each)]
@@ -164,29 +218,55 @@ class BlockScheduler:
             if member.lacks.first_within(start, near) and (first >= start or not member.in_order)
         ]
 
-    async def _pack(
+    async def _fill(
         self, takers: list[Member], position: int, end: int, room: int
     ) -> tuple[bytes, _Load]:
         """Records for what any of them lacks from `position` on."""
         pieces: Pieces = []
         ranges: list[Range] = []
         dropped: list[tuple[Content, str]] = []
-        covered = 0
-        while covered < _LONGEST_SPAN and (spans := self._plan(takers, position, end, room)):
+        first, has_copies = position, False
+        covered, spare = (
+            0,
+            0 if len(takers) > 1 else room // 2,
+        )  # Only a parcel gains by being full.
+        while room > spare and covered < _LONGEST_SPAN:
+            if not (spans := self._plan(takers, position, end, room)):
+                break
             for span, more in zip(spans, await self._reader.records(spans), strict=True):
                 file = span.file
                 start, stop = file.start + span.start, file.start + span.end
                 if start < position:
-                    continue  # The file has been dropped.
+                    continue  # The file has been dropped, or is copied.
                 if isinstance(more, ItemError):
                     dropped.append((file, str(more)))
                     more, stop = [text_record(Tag.DROP, file.number, str(more))], file.end
+                elif not (span.start or dropped) and (
+                    copy := self._copy(file, takers, (first, start))
+                ):
+                    more, stop, has_copies = [copy], file.end, True
+                elif stop == file.end:
+                    self.note_original(file)
                 pieces += more
                 room -= sum(map(len, more))
                 covered += stop - start
                 ranges.append((ranges.pop()[0] if ranges and position == start else start, stop))
                 position = stop
-        return b"".join(pieces), _Load(ranges, dropped)
+        compact = all(each.compact for each in takers)
+        records, size = await self.pack(pieces, compact), sum(map(len, pieces))
+        for each in takers:
+            each.ratio = len(records) / max(covered, len(records), 1)
+            each.block_size = _FAST_BLOCK if self._rate > _FAST else READ_SIZE
+            if len(records) < 0.9 * size:  # In a longer block, zstd finds more repeats.
+                each.block_size = max(MAX_CONTENT // (len(self._members) or 1), _FAST_BLOCK)
+        return records, _Load(ranges, dropped, has_copies, len(records) < size)
+
+    def _copy(self, file: Content, takers: list[Member], coming: Range) -> bytes | None:
+        if digest := self._reader.known_digest(file):
+            for original in self._originals.get(digest, ()):
+                if original is not file and all(each.can_copy(original, coming) for each in takers):
+                    return record(Tag.COPY, file.number, original.number, digest)
+        return None
 
     def _plan(self, takers: list[Member], position: int, end: int, room: int) -> list[Span]:
         """The next reads, whose records fit the room even if they hold no zeros."""
@@ -199,7 +279,7 @@ class BlockScheduler:
                     break
                 position, lacked_end = found
             file = self._catalog.file_at(position)
-            stop = min(lacked_end, file.end, position + min(room - _OVERHEAD, READ_SIZE))
+            stop = min(lacked_end, file.end, position + room - _OVERHEAD)
             spans.append(Span(file, position - file.start, stop - file.start))
             room -= stop - position + _OVERHEAD
             position = stop

@@ -20,6 +20,7 @@ from inc_proto.transfer.blocking import in_thread
 from inc_proto.transfer.listing.catalog import Catalog
 from inc_proto.transfer.listing.given_paths import Paths, as_lists
 from inc_proto.transfer.listing.sources import Choices, Links
+from inc_proto.transfer.packing import Packer
 from inc_proto.transfer.sending.block_scheduler import BlockScheduler
 from inc_proto.transfer.sending.disk_loop import disk_loop
 from inc_proto.transfer.sending.reading import Reader
@@ -43,6 +44,7 @@ async def send_files(
     links: Links | None = None,
     exclude: str | Iterable[str] = (),
     stdin_name: str = "stdin",
+    compress: bool = True,
 ) -> None:
     """Send each named receiver its files and folders; the path "-" is standard input.
 
@@ -54,7 +56,8 @@ async def send_files(
     for name in lists:
         sender.check_serves(name)
     choices = Choices(links, _as_patterns(exclude), stdin_name)
-    await Delivery(sender, await in_thread(partial(Catalog, lists, choices))).run(progress)
+    catalog = await in_thread(partial(Catalog, lists, choices))
+    await Delivery(sender, catalog, Packer() if compress else None).run(progress)
 
 
 def _as_patterns(exclude: str | Iterable[str]) -> tuple[str, ...]:
@@ -70,12 +73,12 @@ class Delivery:
     _reader: Reader
     _scheduler: BlockScheduler
 
-    def __init__(self, sender: Sender, catalog: Catalog) -> None:
+    def __init__(self, sender: Sender, catalog: Catalog, packer: Packer | None) -> None:
         # Each has failed until it has confirmed everything, so this is true at any moment.
         self.failures: dict[str, IncProtoError] = {
             name: TransferError(f"{name} did not get all its files") for name in catalog.orders
         }
-        self._sender, self._catalog = sender, catalog
+        self._sender, self._catalog, self._packer = sender, catalog, packer
         self._progress: Progress = lambda *_: None
         self._start_line = StartLine(catalog.orders, sender.medium.capabilities.timers.head_start)
         self._uploads: dict[str, Upload | UploadV1] = {}
@@ -88,7 +91,9 @@ class Delivery:
         self._progress = progress or self._progress
         async with disk_loop() as disk, asyncio.TaskGroup() as tasks:
             self._reader = Reader(disk)
-            self._scheduler = BlockScheduler(self._sender, self._catalog, self._reader)
+            self._scheduler = BlockScheduler(
+                self._sender, self._catalog, self._reader, self._packer
+            )
             for name in self._catalog.orders:
                 tasks.create_task(self._serve(name))
         if not self.failures:

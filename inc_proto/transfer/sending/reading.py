@@ -1,23 +1,27 @@
 """The sender's reading of its files. What is worked out for one receiver serves them all."""
 
 import asyncio
+import hashlib
 import logging
 import os
 import secrets
-from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Sequence
+import zlib
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from functools import partial
 from io import FileIO
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from inc_proto.net.streams import SendStream
 from inc_proto.transfer import chunks
-from inc_proto.transfer.blocking import Result, give_way, in_thread, read_pipe
+from inc_proto.transfer.blocking import READ_SIZE, Result, give_way, in_thread, read_pipe
 from inc_proto.transfer.contents import RunningHash, runs
 from inc_proto.transfer.failures import ItemError
+from inc_proto.transfer.listing.beneath import Passage
 from inc_proto.transfer.listing.catalog import Content
 from inc_proto.transfer.listing.source_file import CHANGED, WRONG_SIZE, SourceFile, unreadable
 from inc_proto.transfer.listing.sources import Source
+from inc_proto.transfer.packing import Packer
 from inc_proto.wire.file_records import CHUNK, SALT_SIZE, Tag, deflate, header, record
 
 Pieces = list[bytes | memoryview]
@@ -25,6 +29,7 @@ Pieces = list[bytes | memoryview]
 # Receivers ask for the same things at about the same time, so little needs to be remembered.
 _MOST_PREFIXES = 4096
 _MOST_CHUNK_LIST_BYTES = 1 << 25
+_HEAD = 4096  # Files of one size that begin with the same so many bytes may well be equal.
 
 log = logging.getLogger("inc_proto.transfer")
 _cut_short: set[tuple[int, int]] = set()  # Standard inputs of which only a start was read.
@@ -56,21 +61,31 @@ class Reader:
     async def records(self, spans: list[Span]) -> list[Pieces | ItemError]:
         return await self._for_each(self._files.records, spans)
 
+    def known_digest(self, file: Content) -> bytes | None:
+        """It is known once a file's first bytes were read, if an earlier file may be equal."""
+        return self._files.digests.get(file.number)
+
+    async def pack(self, pieces: Pieces, packer: Packer | None) -> bytes:
+        async def pack(packer: Packer) -> bytes:
+            return packer.pack(b"".join(pieces))
+
+        return await self._on_disk(partial(pack, packer)) if packer else b"".join(pieces)
+
     async def compare(self, starts: list[tuple[Content, int, bytes]]) -> list[bool | ItemError]:
         """Whether so many first bytes of each file have that digest."""
         return await self._for_each(self._files.starts_with, starts)
 
     async def read(self, file: Content, start: int, end: int) -> bytes:
-        return await self._on_disk(self._files.read(file, start, end))
+        return await self._on_disk(lambda: self._files.read(file, start, end))
 
     async def digest(self, file: Content) -> bytes:
-        return await self._on_disk(self._files.digest(file))
+        return await self._on_disk(lambda: self._files.digest(file))
 
     async def starts_with(self, file: Content, length: int, digest: bytes) -> bool:
-        return await self._on_disk(self._files.starts_with(file, length, digest))
+        return await self._on_disk(lambda: self._files.starts_with(file, length, digest))
 
     async def chunk_list(self, file: Content) -> bytes:
-        return await self._on_disk(self._files.chunk_list(file))
+        return await self._on_disk(lambda: self._files.chunk_list(file))
 
     async def _for_each(
         self, call: Callable[..., Awaitable[Result]], arguments: Sequence[tuple[object, ...]]
@@ -87,10 +102,14 @@ class Reader:
                 await give_way()
             return results
 
-        return await self._on_disk(in_turn()) if arguments else []
+        return await self._on_disk(in_turn) if arguments else []
 
-    async def _on_disk(self, work: Coroutine[Any, Any, Result]) -> Result:
-        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._disk))
+    async def _on_disk(self, work: Callable[[], Awaitable[Result]]) -> Result:
+        async def run() -> Result:
+            with self._files.passage:  # A folder that is swapped meanwhile is noticed next time.
+                return await work()
+
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(run(), self._disk))
 
 
 class _Files:
@@ -101,8 +120,10 @@ class _Files:
     """
 
     def __init__(self) -> None:
+        self.passage = Passage()
         self._salt = secrets.token_bytes(SALT_SIZE)
-        self._digests: dict[int, bytes] = {}
+        self.digests: dict[int, bytes] = {}
+        self._heads: dict[tuple[int, int], int] = {}
         self._hashing: dict[int, RunningHash] = {}
         self._doubted: set[int] = set()
         self._faults: dict[int, str] = {}  # Why a file has no digest.
@@ -117,6 +138,8 @@ class _Files:
         if start < file.size or not file.size:
             data = await self.read(file, start, min(end, file.size))
             pieces = data_records(file.number, start, data)
+            if start == 0 and end <= file.size and await self._may_repeat(file, data):
+                await self.digest(file)
         if end > file.size:
             pieces.append(record(Tag.END, file.number, file.size, await self.digest(file)))
         return pieces
@@ -124,24 +147,32 @@ class _Files:
     async def read(self, file: Content, start: int, end: int) -> bytes:
         with self._open(file) as handle:
             data = handle.read_range(start, end)
-        self._see(file, start, data)
+        number = file.number
+        if len(data) < file.size or number in self._doubted or number in self._hashing:
+            self._see(file, start, data)
+        elif number not in self.digests:
+            self.digests[number] = hashlib.sha256(data).digest()
         return data
 
     async def digest(self, file: Content) -> bytes:
+        if digest := self.digests.get(file.number):
+            return digest
         async with self._digesting.setdefault(file.number, asyncio.Lock()):
             if file.number in self._faults:
                 raise ItemError(self._faults[file.number])
-            if file.number not in self._digests:
+            if file.number not in self.digests:
                 try:
-                    self._digests[file.number] = await self._proven_digest(file)
+                    self.digests[file.number] = await self._proven_digest(file)
                 except ItemError as error:
                     self._faults[file.number] = str(error)
                     raise
                 self._hashing.pop(file.number, None)
-            return self._digests[file.number]
+            return self.digests[file.number]
 
     async def starts_with(self, file: Content, length: int, digest: bytes) -> bool:
         if length == file.size:
+            if length <= READ_SIZE and file.number not in self.digests:
+                await self.read(file, 0, length)  # It is the quickest way to the digest.
             return digest == await self.digest(file)
         if len(self._prefixes) >= _MOST_PREFIXES:
             self._prefixes.clear()
@@ -161,8 +192,14 @@ class _Files:
                 self._chunk_lists[file.number] = listed
             return self._chunk_lists[file.number]
 
+    async def _may_repeat(self, file: Content, data: bytes) -> bool:
+        if len(data) < _HEAD:  # The end of a block cut it short.
+            data = await self.read(file, 0, min(_HEAD, file.size))
+        head = file.size, zlib.crc32(data[:_HEAD])
+        return self._heads.setdefault(head, file.number) != file.number
+
     def _open(self, file: Content) -> SourceFile:
-        return SourceFile(file.source, partial(self._doubted.add, file.number))
+        return SourceFile(self.passage, file.source, partial(self._doubted.add, file.number))
 
     async def _proven_digest(self, file: Content) -> bytes:
         """If two readings agree, one after the other, the file held those bytes between them."""
@@ -197,7 +234,7 @@ class _Files:
         return self._salt + deflate(bytes(entries))
 
     def _see(self, file: Content, offset: int, data: bytes) -> None:
-        if file.number not in self._digests:
+        if file.number not in self.digests:
             self._hashing.setdefault(file.number, RunningHash()).see(offset, data)
 
 

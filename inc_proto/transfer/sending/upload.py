@@ -3,34 +3,45 @@
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
+from functools import partial
 from itertools import compress, islice
 from typing import NoReturn
 
 from inc_proto.errors import PeerAbortedError, ProtocolError, TransferError
 from inc_proto.net.streams import SendStream
 from inc_proto.transfer import chunks
-from inc_proto.transfer.blocking import give_way
+from inc_proto.transfer.blocking import give_way, in_thread
 from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.failures import EXISTS, ItemError
+from inc_proto.transfer.listing.absence import find_absent
 from inc_proto.transfer.listing.catalog import Catalog, Content
 from inc_proto.transfer.sending.block_scheduler import BlockScheduler, Member
-from inc_proto.transfer.sending.reading import Reader, data_records, pipe_bytes
+from inc_proto.transfer.sending.reading import Pieces, Reader, data_records, pipe_bytes
+from inc_proto.wire.extension import Feature
 from inc_proto.wire.file_records import (
+    CHUNK,
     IN_ORDER,
     MAGIC_2,
+    MAX_EXTRA_BYTES,
+    MAX_SAMPLES,
     RANGE,
+    SALT_SIZE,
+    SAMPLE,
     Record,
     RecordParser,
     Tag,
+    decode_names,
+    deflate,
     encode_offer,
     inflate,
     record,
     text_of,
     text_record,
 )
-from inc_proto.wire.messages import ItemKind
+from inc_proto.wire.messages import DIGEST_SIZE, MAX_ITEMS, ItemKind
 
-_HAVE = (Tag.HAVE_OLD, Tag.HAVE_FINAL, Tag.HAVE_PARTIAL)
+_HAVE = (Tag.HAVE_OLD, Tag.HAVE_FINAL, Tag.HAVE_PARTIAL, Tag.HAVE_OTHER)
+_DECISIONS_AT_ONCE = 1 << 14
 _LONGEST_VERDICT = 1 << 17  # Characters of a receiver's FAILED that are quoted.
 # Separate ranges that one receiver may lack, at 80 bytes each. What it finds beyond is sent anyway.
 MOST_GAPS = 1 << 20
@@ -49,7 +60,9 @@ class Upload:
         self._stream, self._catalog, self._reader = stream, catalog, reader
         self._scheduler = scheduler
         self._order = catalog.orders[name]
-        self._member = Member(name, self._order.bit, catalog)
+        self._member = Member(
+            name, self._order.bit, catalog, Feature.COMPACT_FILES in stream.features
+        )
         self._piped = 0
         contents = filter(None, self._order.contents)
         self._pipes = {at.number: at for at in contents if at.source.item.kind is ItemKind.PIPE}
@@ -57,8 +70,12 @@ class Upload:
         # Answers wait here until READY: if both ends wrote while they read, both could block.
         self._described: list[list[Record]] = []  # The receiver's copies of each file in hand.
         self._compared = bytearray(len(catalog.files) // 8 + 1)  # A bit for each file.
-        self._decisions = bytearray()
+        self._decisions: Pieces = []
+        self._samples: dict[int, bytes] = {}  # Of the other file that it has in place of each.
+        self._extras: list[bytes] = []  # Names that it would remove, still deflated.
+        self._extra_bytes = 0
         self._unmatched: dict[int, Content] = {}  # Files whose chunks it has yet to look for.
+        self._at_stake = 0  # Their bytes.
         self._ready = asyncio.Event()
         self._all_matched = asyncio.Event()
         self._verdict = ""
@@ -67,7 +84,8 @@ class Upload:
     def done(self) -> int:
         """About how many bytes the receiver has."""
         member = self._member
-        lacking = member.lacks.size + self._scheduler.on_the_air(member) + self._stream.undelivered
+        in_stream = int(self._stream.undelivered / member.ratio)
+        lacking = member.lacks.size + self._scheduler.on_the_air(member) + in_stream
         return max(self._order.size + self._piped - lacking, 0)
 
     async def run(
@@ -102,8 +120,11 @@ class Upload:
         await self._offer()
         self.comparing = True
         await self._ready.wait()
-        await stream.write(self._decisions)
+        for at in range(0, len(self._decisions), _DECISIONS_AT_ONCE):
+            await self._write(self._decisions[at : at + _DECISIONS_AT_ONCE])
         self._decisions.clear()
+        if self._at_stake < chunks.WORTH_A_ROUND_TRIP:
+            self._unmatched.clear()
         if self._unmatched:
             await self._send_chunk_lists()
         self.comparing = False
@@ -123,7 +144,23 @@ class Upload:
                 )
         for pipe in self._pipes.values():
             await self._send_pipe(pipe, report)
+        await self._say_what_is_absent()
         await stream.close(patient=True)
+
+    async def _write(self, records: Pieces) -> None:
+        await self._stream.write(await self._scheduler.pack(records, self._member.compact))
+
+    async def _say_what_is_absent(self) -> None:
+        """Last of all, so that a file which came back meanwhile is not removed."""
+        count = 0
+        for payload in self._extras:
+            names = decode_names(payload)
+            if (count := count + len(names)) > MAX_ITEMS:
+                _refuse("of too many extra names")
+            find = partial(find_absent, names, self._order.folders, self._catalog.choices)
+            await self._stream.write(
+                record(Tag.ABSENT, payload=deflate(bytes(await in_thread(find))))
+            )
 
     async def _offer(self) -> None:
         order = self._order
@@ -141,8 +178,13 @@ class Upload:
                 listed = await self._reader.chunk_list(file)
             except ItemError as error:
                 await self._stream.write(self._drop(file, str(error)))
-            else:
-                await self._stream.write(record(Tag.CHUNKS, file.number, 0, listed))
+                continue
+            if samples := self._samples.pop(file.number, None):
+                entries = CHUNK.iter_unpack(inflate(listed[SALT_SIZE:]))
+                if not chunks.resemble(samples, (length for length, _ in entries)):
+                    self._matched(file)
+                    continue
+            await self._stream.write(record(Tag.CHUNKS, file.number, 0, listed))
         await self._all_matched.wait()
 
     async def _send_pipe(self, pipe: Content, report: Callable[[], None]) -> None:
@@ -156,7 +198,7 @@ class Upload:
                         return
                     records = data_records(pipe.number, running.position, data)
                     running.see(running.position, data)
-                    await self._stream.write(b"".join(records))
+                    await self._write(records)
                     self._piped += len(data)
                     report()
             last = record(Tag.END, pipe.number, running.position, running.digest())
@@ -167,7 +209,7 @@ class Upload:
 
     async def _listen(self) -> None:
         """The way back ends only after FAILED; otherwise this outlasts the stream."""
-        way_back, parser = self._stream.way_back(), RecordParser()
+        way_back, parser = self._stream.way_back(), RecordParser(self._member.compact)
         while data := await way_back.read():
             for answer in parser.feed(data):
                 await self._hear(answer)
@@ -181,6 +223,11 @@ class Upload:
             await self._compare(len(self._described))
         if answer.tag in _HAVE and not self._ready.is_set():
             self._note_copy(self._file(answer), answer)
+        elif answer.tag is Tag.EXTRA and not self._ready.is_set():
+            self._extras.append(bytes(answer.payload))
+            self._extra_bytes += answer.length + 64  # With what it costs to keep.
+            if self._extra_bytes > 2 * MAX_EXTRA_BYTES:
+                _refuse("of too many extra names")
         elif answer.tag is Tag.READY and not self._ready.is_set():
             self._member.in_order = bool(answer.offset & IN_ORDER)
             self._ready.set()
@@ -208,6 +255,12 @@ class Upload:
         is_second = len(latest) == 1 and latest[0].number == file.number
         if (self._compared[index] >> bit & 1 and not is_second) or copy.offset > file.size:
             _refuse("of a file twice, or of more bytes than it has")
+        if copy.tag is Tag.HAVE_OTHER:
+            count, rest = divmod(copy.length - DIGEST_SIZE, SAMPLE.size)
+            if rest or not 0 <= count <= MAX_SAMPLES:
+                _refuse("of another file, with impossible samples")
+        elif copy.tag is Tag.HAVE_FINAL:
+            self._member.no_originals.add(file.number)
         self._compared[index] |= 1 << bit
         if is_second:
             latest.append(copy)
@@ -217,12 +270,16 @@ class Upload:
     async def _compare(self, count: int) -> None:
         """Decide on the first so many of the files that were described."""
         batch, self._described = self._described[:count], self._described[count:]
-        starts = [(self._file(at), at.offset, bytes(at.payload)) for each in batch for at in each]
+        starts = [
+            (self._file(at), at.offset, bytes(at.payload[:DIGEST_SIZE]))
+            for each in batch
+            for at in each
+        ]
         results = iter(await self._reader.compare(starts))
         for copies in batch:
             file, found = self._file(copies[0]), list(islice(results, len(copies)))
             if errors := [each for each in found if isinstance(each, ItemError)]:
-                self._decisions += self._drop(file, str(errors[0]))
+                self._decisions.append(self._drop(file, str(errors[0])))
             else:
                 self._decide(file, copies, list(compress(copies, found)))
 
@@ -235,15 +292,22 @@ class Upload:
         if best:
             is_partial = best.tag is Tag.HAVE_PARTIAL
             tag = Tag.KEEP_PARTIAL if is_partial else Tag.KEEP_OLD
-            self._decisions += record(tag, file.number, kept)
-            whole = kept == file.size and not is_partial
+            self._decisions.append(record(tag, file.number, kept))
+            whole = kept == file.size and best.tag in (Tag.HAVE_OLD, Tag.HAVE_FINAL)
+            if whole and best.tag is Tag.HAVE_OLD:
+                self._scheduler.note_original(file)
             self._member.lacks.remove(file.start, file.start + kept + whole)
         elif copies[0].tag is Tag.HAVE_FINAL:
-            self._decisions += self._drop(file, EXISTS)
+            self._decisions.append(self._drop(file, EXISTS))
             return
         worth_it = file.size - kept >= chunks.SMALLEST_FILE and file.size <= chunks.LARGEST_FILE
-        if len(matching) < len(copies) and worth_it:
+        differing = [at for at in copies if at not in matching]
+        if [at.tag for at in differing] == [Tag.HAVE_OTHER] and worth_it:  # It was only a guess.
+            self._samples[file.number] = bytes(differing[0].payload[DIGEST_SIZE:])
+            worth_it = bool(self._samples[file.number])
+        if differing and worth_it:
             self._unmatched[file.number] = file
+            self._at_stake += file.size - kept
             self._all_matched.clear()
 
     async def _take_found(self, file: Content, answer: Record) -> None:

@@ -3,17 +3,26 @@
 import contextlib
 import errno
 import itertools
+import logging
 import os
 import stat
+from collections.abc import Iterator
 from io import FileIO
 
 from inc_proto.transfer.blocking import give_way
 from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.failures import EXISTS, Failures, ItemError, explain
+from inc_proto.transfer.storage import extras
 from inc_proto.transfer.storage.attributes import Attributes
 from inc_proto.transfer.storage.batches import Batches
-from inc_proto.transfer.storage.output import Held
-from inc_proto.transfer.storage.partial import NO_LINKS, PartialCopy, partial_name, usable_size
+from inc_proto.transfer.storage.output import Found, Held
+from inc_proto.transfer.storage.partial import (
+    NO_LINKS,
+    PartialCopy,
+    partial_name,
+    remove_partial,
+    usable_size,
+)
 from inc_proto.transfer.storage.places import Places, status_of
 from inc_proto.transfer.storage.root import Root
 from inc_proto.transfer.storage.syncing import sync
@@ -23,13 +32,15 @@ from inc_proto.wire.messages import ItemKind
 _OTHER_KIND = "exists, as another kind of file"
 _PATHS_AT_ONCE = 1 << 11  # To sync. All of them together might not fit in memory.
 
+log = logging.getLogger("inc_proto.transfer")
+
 
 class OutputFolder:
     in_order = False
 
-    def __init__(self, root: Root, receiver: str, overwrite: bool) -> None:
+    def __init__(self, root: Root, receiver: str, overwrite: bool, delete: bool) -> None:
         root.make()  # It may have changed during a long wait.
-        self.overwrite = overwrite
+        self.overwrite, self.delete = overwrite, delete
         self.failures = Failures()
         self.names: list[str] = []
         self._root, self._receiver = root, receiver
@@ -39,6 +50,7 @@ class OutputFolder:
         self._folders: list[tuple[Item, os.stat_result | None]] = []  # Each as it was found.
         self._links: list[Item] = []
         self._kept: list[str] = []
+        self._blocked: list[tuple[str, Item]] = []  # Unnamed until a folder has been emptied.
 
     def is_empty(self) -> bool:
         with contextlib.suppress(OSError), os.scandir(self._root.path) as entries:
@@ -57,6 +69,20 @@ class OutputFolder:
         size = usable_size(self._partial_path(item))
         partial = size if size <= item.size else 0
         return Held(old.st_size, partial, old.st_mtime_ns) if old else Held(None, partial)
+
+    def contents(self, with_neighbours: bool) -> Iterator[Found]:
+        places = self._places
+        if with_neighbours:
+            found = extras.walk(places, places.tops | extras.neighbours(places), None)
+        else:
+            found = extras.walk(places, places.tops, self.failures)
+        return (each for each in found if not each.name.endswith(PARTIAL_SUFFIX))
+
+    def open_stored(self, item: Item) -> FileIO:
+        try:
+            return self.open_held(item, is_partial=True)  # It may still wait for its name.
+        except FileNotFoundError:
+            return self.open_held(item, is_partial=False)
 
     def open_held(self, item: Item, is_partial: bool) -> FileIO:
         path = self._partial_path(item) if is_partial else self._places.path(item.name)
@@ -96,13 +122,13 @@ class OutputFolder:
         if status_of(self._partial_path(item)):
             self.begin(item, resume=False).remove()
 
-    async def finish(self) -> None:
+    async def finish(self, absent: list[str] | None) -> int:
         await self._batches.drain()
         for link in self._links:
             with self.failures.alone(link.name):
                 self._make_link(link)
-                self.names.append(link.name)
             await give_way()
+        removed = await self._mirror(absent) if self.delete else 0
         for folder, old in sorted(self._folders, key=lambda pair: pair[0].name, reverse=True):
             with self.failures.alone(folder.name):
                 self._attributes.set_on_folder(self._places.path(folder.name), folder, old)
@@ -110,12 +136,33 @@ class OutputFolder:
         self._attributes.report()
         await self._sync_names()
         self._root.check_mounted()
+        return removed
 
     async def close(self) -> None:
         try:
             await self._batches.drain()
         finally:
             self._batches.abandon()
+
+    async def _mirror(self, absent: list[str] | None) -> int:
+        """A file that was renamed is on disk under its new name before the old one goes."""
+        removed: list[str] = []
+        if absent is None and self._folders:
+            log.warning("nothing is removed: a sender of release 0.1 or 0.2 cannot say what may be")
+        if absent and not self.failures:
+            await self._sync_names()
+            self._root.check_mounted()
+        if absent and self.failures:
+            log.warning("nothing is removed, as not everything has arrived")
+        elif absent:
+            removed = await extras.remove(self._places, absent, self.failures)
+        for unnamed, item in self._blocked:
+            with self.failures.alone(item.name):
+                self._replace_folder(unnamed, item)
+                self._note_named(item)
+        replaced = {item.name for _, item in self._blocked}
+        self._kept += {name.rpartition("/")[0] for name in removed} - {*removed} - replaced
+        return len(removed)
 
     async def _sync_names(self) -> None:
         """And the kept files: whoever wrote them may not have."""
@@ -140,7 +187,8 @@ class OutputFolder:
         if not (status := self._places.status(item.name)):
             return None
         if self.overwrite and stat.S_ISDIR(status.st_mode):
-            self._leftovers(item)
+            if not self.delete or item.name in self._places.folders:
+                self._leftovers(item)
             return status
         if self.overwrite and stat.S_ISLNK(status.st_mode):
             return status  # The link itself is replaced.
@@ -160,15 +208,29 @@ class OutputFolder:
             raise ItemError("exists, as a folder that is not empty; move it")
         return [f"{path}/{entry}" for entry in entries]
 
-    def _replace(self, unnamed: str, item: Item) -> None:
-        """rmdir fails rather than lose what has come into a folder since it was looked at."""
-        target = self._places.path(item.name)
+    def _replace(self, unnamed: str, item: Item) -> bool:
+        """False if that must wait for a mirror's removals."""
         # A file named since the offer may clash with it.
-        if (status := self._in_the_way(item)) and stat.S_ISDIR(status.st_mode):
-            for path in self._leftovers(item):
-                PartialCopy(path, item, True, self._commit).remove()
-            os.rmdir(target)
+        if not ((status := self._in_the_way(item)) and stat.S_ISDIR(status.st_mode)):
+            os.replace(unnamed, self._places.path(item.name))
+        elif self.delete:
+            self._blocked.append((unnamed, item))
+            return False
+        else:
+            self._replace_folder(unnamed, item)
+        return True
+
+    def _replace_folder(self, unnamed: str, item: Item) -> None:
+        """rmdir fails rather than lose what has come into a folder since it was looked at."""
+        for path in self._leftovers(item):
+            remove_partial(path)
+        os.rmdir(target := self._places.path(item.name))
         os.replace(unnamed, target)
+
+    def _note_named(self, item: Item) -> None:
+        if item.kind is ItemKind.LINK:
+            self._attributes.set_on_link(self._places.path(item.name), item)
+        self.names.append(item.name)
 
     async def _commit(self, copy: PartialCopy) -> None:
         try:
@@ -188,8 +250,8 @@ class OutputFolder:
                 if os.name == "posix":  # The lock must outlast the close. Windows has none.
                     afterwards.callback(os.close, os.dup(copy.file.fileno()))
                 copy.close()  # NFS may report a full disk only here.
-                await self._name(copy)
-                self.names.append(copy.item.name)
+                if await self._name(copy):
+                    self._note_named(copy.item)
             except (ItemError, OSError):
                 with contextlib.suppress(OSError):
                     copy.close()
@@ -197,10 +259,9 @@ class OutputFolder:
                     os.unlink(copy.path)
                 raise
 
-    async def _name(self, copy: PartialCopy) -> None:
+    async def _name(self, copy: PartialCopy) -> bool:
         if self.overwrite:
-            self._replace(copy.path, copy.item)
-            return
+            return self._replace(copy.path, copy.item)
         try:
             _rename_without_replacing(copy.path, self._places.path(copy.item.name))
         except FileExistsError:
@@ -208,6 +269,7 @@ class OutputFolder:
                 raise ItemError(EXISTS) from None
             os.unlink(copy.path)
             self._kept.append(copy.item.name)
+        return True
 
     async def _is_same(self, item: Item) -> bool:
         with self.open_held(item, True) as new, self.open_held(item, False) as old:
@@ -220,6 +282,7 @@ class OutputFolder:
             os.symlink(target, path)
         elif stat.S_ISLNK(status.st_mode) and os.readlink(path) == target:
             if not self.overwrite:
+                self.names.append(item.name)
                 return
         elif not self.overwrite:
             raise ItemError(EXISTS)
@@ -229,8 +292,9 @@ class OutputFolder:
             with contextlib.suppress(FileNotFoundError):
                 os.unlink(unnamed)
             os.symlink(target, unnamed)
-            self._replace(unnamed, item)
-        self._attributes.set_on_link(path, item)
+            if not self._replace(unnamed, item):
+                return
+        self._note_named(item)
 
 
 def _rename_without_replacing(path: str, target: str) -> None:

@@ -1,6 +1,7 @@
 """Where a download puts what it gets: a folder, or standard output."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from io import FileIO
 from typing import NamedTuple, Protocol
@@ -17,6 +18,7 @@ class Received:
     files: int = 0
     size: int = 0  # Bytes in those files.
     transferred: int = 0  # Those of the bytes that were not already here.
+    removed: int = 0  # Files, links and folders that the source no longer has.
 
 
 class Tally:
@@ -48,6 +50,19 @@ class Held(NamedTuple):
     old: int | None = None
     partial: int = 0
     modified: int | None = None  # The old file's time.
+    other: str | None = None  # The old file's name, if that is not the item's.
+
+    def old_of(self, item: Item) -> Item:
+        return item._replace(name=self.other) if self.other else item
+
+
+class Found(NamedTuple):
+    """Something that lies in the output folder."""
+
+    name: str
+    size: int  # 0 for all but a file.
+    modified: int
+    is_offered: bool
 
 
 class Copy(Protocol):
@@ -84,6 +99,7 @@ class Output(Protocol):
     failures: Failures
     names: list[str]  # The files and links that are verified and in place.
     overwrite: bool
+    delete: bool
     in_order: bool  # It cannot seek.
 
     def is_empty(self) -> bool: ...
@@ -96,6 +112,12 @@ class Output(Protocol):
 
     def inspect(self, item: Item) -> Held: ...
 
+    def contents(self, with_neighbours: bool) -> Iterator[Found]:
+        """Of the offered folders. A neighbour's name differs from an offered one in its digits."""
+
+    def open_stored(self, item: Item) -> FileIO:
+        """To read a file that was kept or committed."""
+
     def open_held(self, item: Item, is_partial: bool) -> FileIO:
         """To read what `inspect` found."""
 
@@ -104,8 +126,11 @@ class Output(Protocol):
 
     def begin(self, item: Item, resume: bool) -> Copy: ...
 
-    async def finish(self) -> None:
-        """Afterwards, all that is not in `failures` is on disk."""
+    async def finish(self, absent: list[str] | None) -> int:
+        """Afterwards, all that is not in `failures` is on disk. Gives how many it removed.
+
+        `absent` is what the source lacks of the contents, or None if its sender cannot tell.
+        """
 
     async def close(self) -> None:
         """After a failure too, what has been committed gets its name."""

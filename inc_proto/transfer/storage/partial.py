@@ -4,6 +4,7 @@ It is the only resume state. Any of its bytes may be missing or wrong: none is u
 has been checked against the sender's.
 """
 
+import asyncio
 import contextlib
 import hashlib
 import os
@@ -179,6 +180,11 @@ class PartialCopy:
         with contextlib.suppress(OSError):
             os.chmod(self.path, _PRIVATE)  # Release 0.1 left it readable by all.
         self._size = self._stale_end = status.st_size if self._resume else file.truncate(0)
+
+
+def remove_partial(path: str) -> None:
+    """One that an earlier transfer left, unless another receiver is writing it."""
+    PartialCopy(path, Item(ItemKind.FILE, path), True, lambda _: asyncio.sleep(0)).remove()
 
 
 def _lock(descriptor: int) -> None:

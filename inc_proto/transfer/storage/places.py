@@ -25,6 +25,7 @@ class Places:
         self._root = root
         self.folders = {""}  # Those seen to be real. Nothing that a sender does can replace one.
         self.made: set[str] = set()
+        self.tops: set[str] = set()  # The first parts of the offered names.
         self._offered: set[str] = set()
         self._listed: set[str] = set()  # Folders whose entries have been read,
         self._spelled: set[str] = set()  # and the offered names that were among them.
@@ -34,7 +35,15 @@ class Places:
         return f"{self._root}/{name}"
 
     def expect(self, name: str) -> None:
+        self.tops.add(name.partition("/")[0])
         self._offered.add(name)
+
+    def is_offered(self, name: str) -> bool:
+        return name in self._offered
+
+    def is_aliased(self, name: str) -> bool:
+        """Whether it, or a folder above it, is an offered item under another spelling."""
+        return bool(self._aliases) and any(map(self._aliases.get, self._up_to_a_known(name)))
 
     def status(self, name: str) -> os.stat_result | None:
         """Of what has this name now. Its folders are made if they are missing."""

@@ -43,7 +43,18 @@ class Root:
 
     def _way_up(self) -> list[Path]:
         """From the folder to its mount point."""
-        way = [Path(os.path.realpath(self.path))]
-        while not os.path.ismount(way[-1]) and way[-1] != way[-1].parent:
-            way.append(way[-1].parent)
+        folder = Path(os.path.realpath(self.path))
+        way, device = [folder], _device(folder)
+        for parent in folder.parents:
+            if (above := _device(parent)) != device and None not in (above, device):
+                break
+            way.append(parent)
+            device = above
         return way
+
+
+def _device(folder: Path) -> int | None:
+    try:
+        return os.stat(folder).st_dev
+    except OSError:  # It may have yet to be made.
+        return None

@@ -2,6 +2,7 @@
 
 import os
 import stat
+from collections.abc import Iterator
 from io import FileIO
 from typing import Self
 
@@ -9,7 +10,7 @@ from inc_proto.errors import ProtocolError, TransferError
 from inc_proto.transfer.blocking import READ_SIZE, give_way, write_pipe
 from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.failures import Failures
-from inc_proto.transfer.storage.output import Held
+from inc_proto.transfer.storage.output import Found, Held
 from inc_proto.transfer.storage.syncing import sync
 from inc_proto.wire.items import Item
 from inc_proto.wire.messages import ItemKind
@@ -20,7 +21,7 @@ _DESCRIPTOR = 1
 class StandardOutput:
     """It stands for both the folder and the one copy in it."""
 
-    overwrite, in_order = False, True
+    overwrite, delete, in_order = False, False, True
 
     def __init__(self) -> None:
         self.failures = Failures()
@@ -44,8 +45,16 @@ class StandardOutput:
     def inspect(self, item: Item) -> Held:
         return Held()
 
-    def open_held(self, item: Item, is_partial: bool) -> FileIO:
+    def contents(self, with_neighbours: bool) -> Iterator[Found]:
+        return iter(())
+
+    def open_held(self, item: Item, is_partial: bool = False) -> FileIO:
         raise ProtocolError("standard output holds no copy")
+
+    open_stored = open_held
+
+    async def finish(self, absent: list[str] | None) -> int:
+        return 0
 
     def keep(self, item: Item, held: Held) -> None:
         raise ProtocolError("standard output holds no copy")
@@ -83,4 +92,4 @@ class StandardOutput:
     async def _nothing_waits(self) -> None:
         """Every write has gone out at once, and the descriptor is not ours to close."""
 
-    set_aside = finish = close = _nothing_waits
+    set_aside = close = _nothing_waits
