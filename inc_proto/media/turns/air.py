@@ -9,7 +9,7 @@ from inc_proto.protocol.timers import Timers
 from inc_proto.wire.turns import GRAIN
 
 TAIL = 0.1  # Seconds of carrier after the last frame. A sound card needs them to drain.
-GUARD = 0.06  # Between one carrier and the next, for late timers and the modem's own wait.
+GUARD = 0.04  # Between one carrier and the next, for late timers and the modem's own wait.
 # A modem is told to wait this long before it keys up, so that it has the whole burst by then.
 _LEAST_WAIT, _WAIT_PER_BYTE = 0.01, 1e-5
 _FIRST_REPEAT = 0.5  # Longer than a burst is gathered, and shorter than a turn takes.

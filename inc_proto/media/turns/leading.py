@@ -23,6 +23,7 @@ _NO_HURRY = (Kind.PRUNE, ExtendedKind.POLL, ExtendedKind.RETURN_ACK)
 # Seconds that a burst waits for more: once it has data, and while it has only those frames.
 _SETTLING, _GATHERING = 0.02, 0.3
 _ECHO = 0.15  # Both modems' delay in passing on a frame.
+_FIRST_ECHO = 1.15  # Dire Wolf takes up to a second to notice a new client.
 _SLOT_SIZE = 116  # Bytes for a JOIN, or for an ACK and a short frame, with the turn headers.
 _LONGEST_ANSWER = 3800  # Bytes. It fits a small modem's buffer.
 _MOST_FRAMES = 100  # In one key-up: Dire Wolf queues no more of those that look like APRS.
@@ -238,7 +239,8 @@ class Leading(Layer):
         self._turns.append(turn)
         self._free_at = turn.slots_at
         if asked:
-            self._free_at += (len(turn.order) - 1) * air.slot_time() + air.slot_time(extra) + _ECHO
+            self._free_at += (len(turn.order) - 1) * air.slot_time() + air.slot_time(extra)
+            self._free_at += _ECHO if len(self._turns) > 1 else _FIRST_ECHO
             if last in self._wanted:  # It goes to the back, as its answer may be lost.
                 self._wanted[last] = self._wanted.pop(last)
         self._asked ^= asked

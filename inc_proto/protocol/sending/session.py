@@ -57,6 +57,7 @@ class SendSession:
             self._largest_piece = min(_SLOW_RECORD * settings.packet_size, MAX_RECORD)
             shared = self.scheduler.shared
             shared.most_bytes = min(shared.most_bytes, _SLOW_BLOCK * settings.packet_size)
+            shared.risk = 0.5  # Another turn costs little more than the frames that might save it.
 
     @property
     def awaited(self) -> int:

@@ -18,8 +18,8 @@ class Parcel(Block):
 
     binary, operation = True, "Shared"
 
-    def __init__(self, identity: int, packets: Sequence[bytes]) -> None:
-        super().__init__(packets, 2 * DELAY_RISK)
+    def __init__(self, identity: int, packets: Sequence[bytes], risk: float) -> None:
+        super().__init__(packets, risk)
         self.id, self.size = identity, len(packets)
         self.uncollected = 0  # Bit masks of receivers, as are the two below.
         self._listed_by = self._addressed = 0
@@ -64,6 +64,7 @@ class SharedFlow(Flow):
         self.most_bytes = packet_size * min(MAX_PARCEL_PACKETS, MAX_PARCEL_BYTES // packet_size)
         self.delivered: Counter[int] = Counter()  # Packets, by receiver.
         self.insures = False  # Whether a round trip is worth more than a few idle frames.
+        self.risk = 2 * DELAY_RISK  # That it then runs, of needing one all the same.
         self._parcels: list[Parcel] = []  # Oldest first.
         self._packet_size = packet_size
         self._count = 0
@@ -80,9 +81,8 @@ class SharedFlow(Flow):
 
     def add(self, content: bytes, flows: Sequence[int]) -> None:
         size = self._packet_size
-        parcel = Parcel(
-            self.next_id, [content[at : at + size] for at in range(0, len(content), size)]
-        )
+        packets = [content[at : at + size] for at in range(0, len(content), size)]
+        parcel = Parcel(self.next_id, packets, self.risk)
         for flow in flows:
             parcel.add(flow)
         self._parcels.append(parcel)
