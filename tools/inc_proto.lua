@@ -6,7 +6,9 @@ local proto = Proto("inc_proto", "inc-proto")
 local HELLO, WELCOME, DATA, PRUNE, CLOSE = 0x11, 0x12, 0x13, 0x14, 0x15
 local JOIN, ACK, SLOT, CHANNEL, QUALITY = 0x18, 0x19, 0x1C, 0x1D, 0x1E
 local REPAIR, SHARED, POLL, RETURN_ACK, RETURN, RELAYS = 0x21, 0x22, 0x23, 0x24, 0x28, 0x2C
+local TURN, ANSWER, CALL = 0x2D, 0x2E, 0x2F
 local NAMES = {
+    [TURN] = "TURN", [ANSWER] = "ANSWER", [CALL] = "CALL",
     [HELLO] = "HELLO", [WELCOME] = "WELCOME", [DATA] = "DATA", [PRUNE] = "PRUNE",
     [CLOSE] = "CLOSE", [JOIN] = "JOIN", [ACK] = "ACK", [SLOT] = "SLOT",
     [CHANNEL] = "CHANNEL", [QUALITY] = "QUALITY", [REPAIR] = "REPAIR", [SHARED] = "SHARED",
@@ -14,6 +16,7 @@ local NAMES = {
 }
 local TAG_SIZES = { -- All others have 12.
     [ACK] = 16, [SLOT] = 0, [CHANNEL] = 0, [QUALITY] = 0, [RETURN_ACK] = 0, [RETURN] = 0, [RELAYS] = 0,
+    [TURN] = 0, [ANSWER] = 0, [CALL] = 0,
 }
 local FIELD_ORDERS = { [2] = true, [256] = true, [257] = true, [65536] = true }
 local IDS_IN_FLOW, SESSION_MARK, SUM_INDEX = 0x8000000, "INC\2", 0xFFFF
@@ -68,6 +71,16 @@ define("uint8", "last", "Packets in the window, less one")
 define("uint32", "parcel", "Parcel")
 define("uint16", "count", "Packets in the parcel")
 define("uint16", "index", "Index (65535: a sum)")
+define("uint8", "turn", "Turn")
+define("uint16", "left", "Time left, in 10 ms")
+define("uint32", "asked", "Flows asked")
+define("uint8", "extra", "The last slot is longer by, in 32 bytes")
+define("uint8", "wanted", "A slot is wanted that is longer by, in 32 bytes")
+define("uint24", "rate", "Bits per second")
+define("uint8", "txdelay", "Key-up delay, in 10 ms")
+define("uint16", "duty", "Duty cycle, in 0.01%")
+define("uint16", "burst", "Longest burst, in 10 ms")
+define("uint16", "gap", "Longest silence, in seconds")
 define("bytes", "tag", "Tag")
 proto.fields = fields
 
@@ -124,6 +137,7 @@ function Reader:offered()
     for place, name in ipairs(FEATURES) do
         if bits % 2 ^ place >= 2 ^ (place - 1) then names[#names + 1] = name end
     end
+    if bits % 512 >= 256 then names[#names + 1] = "cleartext" end
     return #names > 0 and table.concat(names, ",") or "none"
 end
 
@@ -171,7 +185,9 @@ local WRAPS = {
     [SLOT] = function(kind) return is_counted(kind) or kind == RETURN_ACK end,
     [RETURN] = function(kind) return kind == DATA or kind == PRUNE or kind == REPAIR end,
     [RETURN_ACK] = function(kind) return kind == ACK end,
+    [ANSWER] = function(kind) return kind == JOIN or kind == ACK or kind == RETURN end,
 }
+WRAPS[TURN], WRAPS[CALL] = WRAPS[SLOT], WRAPS[SLOT]
 
 local function fits_span(bitmap, span)
     for place = bitmap and bitmap:len() - 1 or -1, math.floor(span / 8), -1 do
@@ -217,9 +233,10 @@ bodies[WELCOME] = function(r)
     local field, terms, size = r:uint("field", 4), r:uint("max_terms", 1), r:uint("packet_size", 2)
     check(FIELD_ORDERS[field], "unknown field")
     check(terms >= 1 and terms <= 8, "max_terms is not 1 to 8")
-    check(size >= 256 and size <= 8998 and size % 2 == 0, "packet_size is out of range")
+    check(size >= 64 and size <= 8998 and size % 2 == 0, "packet_size is out of range")
     r:uint("first_sequence", 4)
     local extension = r:extension()
+    check(size >= 256 or extension.at < extension.stop, "packet_size is out of range")
     local extended = marked and extension.at < extension.stop and extension:offered()
     return string.format("#%s flow %d, field %d", tostring(number), flow, field)
         .. (extended and extension:noise(SEALED_TERMS) or "")
@@ -308,6 +325,38 @@ bodies[SLOT] = function(r)
     local slot, mode = r:uint("slot", 4), r:uint("mode", 1)
     if r.at == r.stop then return string.format("%d asks for announcements", slot) end
     return string.format("%d mode %d: %s", slot, mode, read_wrapped(r))
+end
+
+local function read_turn(r)
+    local turn, left, asked = r:uint("turn", 1), r:uint("left", 2), r:uint("asked", 4)
+    r:uint("last", 1)
+    r:uint("extra", 1)
+    return string.format("%d asks 0x%x in %d ms", turn, asked, 10 * left)
+end
+
+bodies[TURN] = function(r) return read_turn(r) .. ": " .. read_wrapped(r) end
+
+bodies[CALL] = function(r)
+    local turn, rate = read_turn(r), r:uint("rate", 3)
+    check(rate >= 300 and rate <= 1000000, "rate not 300 to 1000000")
+    r:uint("txdelay", 1)
+    r:uint("slot", 1)
+    local duty = r:uint("duty", 2)
+    check(duty >= 1 and duty <= 10000, "duty not 1 to 10000")
+    r:uint("burst", 2)
+    r:uint("gap", 2)
+    return string.format("%s, %d bit/s: %s", turn, rate, read_wrapped(r))
+end
+
+bodies[ANSWER] = function(r)
+    local summary = string.format("%d flow %d", r:uint("turn", 1), r:flow())
+    r:uint("left", 2)
+    r:uint("wanted", 1)
+    if r.at < r.stop and r.tvb(r.at):bytes():raw():find("[^\0]") then
+        return summary .. ": " .. read_wrapped(r)
+    end
+    r.at = r.stop
+    return summary
 end
 
 local function read_modes(r, receivers, modes)

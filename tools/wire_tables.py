@@ -8,7 +8,7 @@ from pathlib import Path
 import construct
 
 from inc_proto import wire
-from inc_proto.wire import extension, frames
+from inc_proto.wire import extension, frames, turns
 
 SPECIFICATION = Path(__file__).resolve().parent.parent / "docs" / "wire-format.md"
 PAGES = [SPECIFICATION, *sorted(SPECIFICATION.with_name("spec").glob("*.md"))]
@@ -26,6 +26,8 @@ def describe(field):
             letter = field.fmtstr[1]
             family = "f" if letter == "f" else "u" if letter.isupper() else "i"
             return f"{family}{8 * field.length}"
+        case construct.BytesInteger():
+            return f"u{8 * field.length}"
         case construct.BitsInteger():
             return f"{field.length} bits"
         case construct.Bytes():
@@ -61,6 +63,7 @@ def table(name):
     for kinds, home, page in (
         (frames.Kind, frames, ""),
         (extension.ExtendedKind, extension, "../wire-format.md"),
+        (turns.TurnKind, turns, ""),
     ):
         if name in kinds.__members__:
             rows.insert(0, ("kind", "u8", f"`0x{kinds[name]:02X}`"))

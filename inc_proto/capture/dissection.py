@@ -9,10 +9,11 @@ from inc_proto.capture.batches import split_batch
 from inc_proto.capture.observer import FORWARD_SECRET, Finding, Observer, Tag
 from inc_proto.capture.udp import Datagram, HostPort
 from inc_proto.errors import ProtocolError
-from inc_proto.wire import frames
-from inc_proto.wire.frames import Kind
+from inc_proto.wire import frames, kiss
+from inc_proto.wire.extension import STATUS_REPORT, ExtendedKind
 
 Entry = dict[str, Any]  # Fit for JSON; docs/captures.md lists its keys.
+_REVERSE = (ExtendedKind.RETURN, ExtendedKind.RETURN_ACK)
 
 
 @dataclass
@@ -45,11 +46,20 @@ class Dissector:
             may_be_batch = datagram.source and not datagram.fault
             for frame in split_batch(datagram.payload) if may_be_batch else [datagram.payload]:
                 self.totals.frames += 1
-                yield origin | self._dissect(frame, datagram.fault)
+                yield origin | self._dissect_outer(frame, datagram.fault)
 
     def _is_chosen(self, datagram: Datagram) -> bool:
         ports = [address[1] for address in (datagram.source, datagram.destination) if address]
         return self._port is None or not ports or self._port in ports
+
+    def _dissect_outer(self, frame: bytes, fault: str | None) -> Entry:
+        if fault or not kiss.is_ui(frame):
+            return self._dissect(frame, fault)
+        try:
+            callsign, inner = kiss.parse_ui(frame)
+        except ProtocolError as error:
+            return self._dissect(frame, f"in its AX.25 header, {error}")
+        return self._dissect(inner, None) | {"size": len(frame), "callsign": str(callsign)}
 
     def _dissect(self, frame: bytes, fault: str | None, on_way_back: bool = False) -> Entry:
         entry: Entry = {"size": len(frame), "kind": layouts.NAMES.get(frame[0]) if frame else None}
@@ -65,13 +75,14 @@ class Dissector:
             entry["agreement"] = _plain(agreement)
         if "payload" in fields:
             entry["fields"]["payload_size"] = len(fields.payload)
-            del entry["fields"]["payload"]
+            if not self._observer.cleartext:
+                del entry["fields"]["payload"]
         elif kind in layouts.WRAPPED:
             del entry["fields"]["frame"]
             if fields.frame:
                 allowed, otherwise = layouts.WRAPPED[kind]
                 fault = None if fields.frame[0] in allowed else otherwise
-                entry["frame"] = self._dissect(fields.frame, fault, kind is not Kind.SLOT)
+                entry["frame"] = self._dissect(fields.frame, fault, kind in _REVERSE)
         finding = FORWARD_SECRET if on_way_back else self._observer.examine(kind, fields, frame)
         return self._with_finding(entry, finding) if finding else entry
 
@@ -87,8 +98,9 @@ class Dissector:
         if finding.accepted is not None:
             entry["agreement"]["accepted"] = finding.accepted
         if finding.report is not None:
+            layout = STATUS_REPORT if finding.tag is Tag.UNCHECKED else frames.REPORT
             try:
-                entry["report"] = _plain(frames.parse_exactly(frames.REPORT, finding.report))
+                entry["report"] = _plain(frames.parse_exactly(layout, finding.report))
             except ProtocolError as error:
                 return self._invalid(entry, f"in its REPORT, {error}")
         return entry

@@ -3,14 +3,17 @@
 from typing import Any
 
 from inc_proto.errors import ProtocolError
-from inc_proto.wire import extension, frames
+from inc_proto.wire import extension, frames, kiss, turns
 from inc_proto.wire.agreement import is_marked
 from inc_proto.wire.extension import ACCEPTANCE, CONFIRMATION, NUMBERED, OFFER, TERMS, ExtendedKind
-from inc_proto.wire.frames import DOWNLINK, GCM_TAG_SIZE, Fields, Kind, parse_exactly
+from inc_proto.wire.frames import DOWNLINK, GCM_TAG_SIZE, UPLINK, Fields, Kind, parse_exactly
+from inc_proto.wire.turns import TurnKind
 
-AnyKind = Kind | ExtendedKind
+AnyKind = Kind | ExtendedKind | TurnKind
 
-NAMES: dict[int, str] = {kind: kind.name for kinds in (Kind, ExtendedKind) for kind in kinds}
+NAMES: dict[int, str] = {
+    kind: kind.name for kinds in (Kind, ExtendedKind, TurnKind) for kind in kinds
+}
 # These count transmissions, and have a tag under the group's key.
 COUNTED: frozenset[int] = frozenset({*DOWNLINK, *NUMBERED})
 # What each wrapper may hold, and what is wrong with any other frame.
@@ -21,6 +24,9 @@ WRAPPED: dict[int, tuple[frozenset[int], str]] = {
         "not DATA, PRUNE or REPAIR",
     ),
     ExtendedKind.RETURN_ACK: (frozenset({Kind.ACK}), "not an ACK"),
+    TurnKind.TURN: (COUNTED | {ExtendedKind.RETURN_ACK}, "not a sender's frame"),
+    TurnKind.CALL: (COUNTED | {ExtendedKind.RETURN_ACK}, "not a sender's frame"),
+    TurnKind.ANSWER: (UPLINK | {ExtendedKind.RETURN}, "not a receiver's frame"),
 }
 
 _PUBLIC_KEY_SIZE = 32
@@ -28,12 +34,20 @@ _PUBLIC_KEY_SIZE = 32
 
 def parse(frame: bytes) -> tuple[AnyKind, Fields]:
     """Check a frame's form, but not its tag, nor a frame that it wraps."""
+    if frame and frame[0] in turns.FRAMES:
+        return turns.parse(frame)
     if not frame or frame[0] not in extension.FRAMES:
         return frames.parse(frame)
     kind, fields = extension.parse(frame)
     if kind in WRAPPED and not fields.frame:
         raise ProtocolError("it holds no frame")
     return kind, fields
+
+
+def unwrapped(frame: bytes) -> bytes:
+    """Without a radio's headers."""
+    frame = kiss.parse_ui(frame)[1] if kiss.is_ui(frame) else frame
+    return turns.parse(frame)[1].frame if frame and frame[0] in turns.FRAMES else frame
 
 
 def agreement(kind: AnyKind, fields: Fields) -> dict[str, Any]:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-from inc_proto.capture.layouts import COUNTED, AnyKind
+from inc_proto.capture.layouts import COUNTED, AnyKind, agreement
 from inc_proto.coding.packets import nearest
 from inc_proto.errors import ProtocolError
 from inc_proto.wire.agreement import is_marked, read_acceptance
+from inc_proto.wire.cleartext import CLEARTEXT
 from inc_proto.wire.extension import OFFER
 from inc_proto.wire.frames import Fields, Kind, parse_exactly
 from inc_proto.wire.keys import Key, flow_keys, frame_key, join_keys
@@ -60,6 +61,7 @@ class Observer:
 
     def __init__(self, key: Key | None, names: Iterable[str] = ()) -> None:
         self._keyed = key is not None
+        self.cleartext = False  # By the latest handshake's word, which may be unchecked.
         self._names = list(names)
         self._key = key or Key.public(self._names)
         self._sessions: deque[_Session] = deque(maxlen=_MAX_SESSIONS)  # The latest comes first.
@@ -68,11 +70,14 @@ class Observer:
         """Take a well-formed frame. None if its type has no tag."""
         match kind:
             case Kind.HELLO | Kind.WELCOME:
+                self.cleartext = bool(agreement(kind, fields).get("offered", 0) & CLEARTEXT)
                 return self._handshake(kind, fields, frame)
             case _ if kind in COUNTED:
                 return self._numbered(fields, frame)
             case Kind.JOIN:
                 return self._join(fields, frame)
+            case Kind.ACK if self.cleartext:
+                return Finding(Tag.UNCHECKED, report=fields.report)
             case Kind.ACK:
                 return self._ack(fields, frame)
             case Kind.CHANNEL if not self._keyed:
@@ -123,8 +128,9 @@ class Observer:
 
     def _accepted(self, session: _Session, name: str, join: Fields) -> int | None:
         """Only the pre-shared key protects the first Noise message."""
+        key = self._key.for_cleartext() if self.cleartext else self._key
         with contextlib.suppress(ProtocolError):
-            return read_acceptance(self._key, name, session.id, join, session.offered)
+            return read_acceptance(key, name, session.id, join, session.offered)
         return None
 
     def _ack(self, fields: Fields, frame: bytes) -> Finding:

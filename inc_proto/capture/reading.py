@@ -1,4 +1,4 @@
-"""Read datagrams from pcap, pcapng or hex text, gzipped or not, holding one at a time."""
+"""Read datagrams from pcap, pcapng, KISS or hex text, gzipped or not, one at a time."""
 
 import gzip
 import struct
@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, NamedTuple, cast
 
 from inc_proto.capture.udp import Datagram, check_link_types, find_datagram
 from inc_proto.errors import InputError
+from inc_proto.wire.kiss import FEND, KissParser
 
 _MAX_BLOCK = 16 << 20  # Wireshark's own limit.
 _MAX_INTERFACES = 4096
@@ -73,6 +74,8 @@ def _read_plain(file: BinaryIO, start: bytes) -> Iterator[Datagram | None]:
             yield from _read_pcapng(file)
         except struct.error:
             raise InputError("it is damaged: a block is too short for its fields") from None
+    elif start.startswith(FEND):
+        yield from _read_kiss(file, start)
     else:
         yield from _read_hex(file, start)
 
@@ -156,6 +159,13 @@ def _parse_interface(order: str, body: bytes) -> _Interface:
             (offset,) = struct.unpack_from(f"{order}q", body, place + 4)
         place += 4 + size + -size % 4
     return _Interface(link_type, snapshot, ticks, offset)
+
+
+def _read_kiss(file: BinaryIO, start: bytes) -> Iterator[Datagram]:
+    """A modem's own bytes. From a pipe, each frame is given as it comes."""
+    parser, read = KissParser(), partial(getattr(file, "read1", file.read), 1 << 12)
+    for data in chain([start], iter(read, b"")):
+        yield from map(Datagram, parser.feed(data))
 
 
 def _read_hex(file: BinaryIO, start: bytes) -> Iterator[Datagram]:

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 
 from inc_proto.capture.dissection import Entry
 from inc_proto.coding.packets import SEQUENCE_MASK, flow_of, members
+from inc_proto.wire.cleartext import CLEARTEXT
 from inc_proto.wire.extension import ALL_FEATURES, SUM_INDEX, Feature
 from inc_proto.wire.frames import Outcome, bitmap_value
+from inc_proto.wire.turns import TICK
 
 
 def describe(entry: Entry) -> str:
@@ -13,6 +15,7 @@ def describe(entry: Entry) -> str:
     if "error" in entry:
         return f"invalid {kind or 'frame'} of {entry['size']} bytes: {entry['error']}"
     text = f"{kind} {_details(entry, entry['fields'])}{_agreement(entry)}"
+    text = f"{entry['callsign']} {text}" if "callsign" in entry else text
     if "frame" in entry:
         return f"{text}: {describe(entry['frame'])}"
     if "forward_secret" in entry:
@@ -50,6 +53,13 @@ def _details(entry: Entry, fields: Entry) -> str:
             )
         case "RETURN" | "RETURN_ACK":
             return flow
+        case "TURN" | "CALL":
+            asked, link = _listed(members(fields["asked"])), ""
+            if "rate" in fields:
+                link = f", {fields['rate']} bit/s, duty cycle {fields['duty'] / 100:g}%"
+            return f"{fields['turn']} asks flows {asked} in {fields['left'] * TICK:.2f} s{link}"
+        case "ANSWER":
+            return f"{fields['turn']} {flow}" + ", wants more" * bool(fields["wanted"])
         case "RELAYS":
             return "the extended frames"
         case "CLOSE" | "POLL":
@@ -78,7 +88,8 @@ def _agreement(entry: Entry) -> str:
 
 def _features(bits: int) -> str:
     known = [str(feature.name).lower() for feature in Feature if bits & feature.value]
-    unknown = bits & ~int(ALL_FEATURES)
+    known += ["cleartext"] * bool(bits & CLEARTEXT)
+    unknown = bits & ~(int(ALL_FEATURES) | CLEARTEXT)
     return _listed([*known, hex(unknown)] if unknown else known)
 
 

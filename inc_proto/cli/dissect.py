@@ -9,6 +9,7 @@ from pathlib import Path
 
 from inc_proto.capture.dissection import Dissector, Entry, Totals
 from inc_proto.capture.observer import Observer
+from inc_proto.capture.overhearing import Overhearing
 from inc_proto.capture.reading import read_capture
 from inc_proto.capture.udp import Datagram
 from inc_proto.capture.wording import describe
@@ -22,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="pcap, pcapng, or hex with one frame a line, gzipped or not; - for standard input",
+        help="pcap, pcapng, a modem's KISS bytes, or hex with one frame a line; gzipped or not; "
+        "- for standard input",
     )
     keys = parser.add_mutually_exclusive_group()
     keys.add_argument("--key", metavar="FILE", help="a key file, to check tags and open ACKs")
@@ -33,6 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a receiver that used no key, to open its ACKs; repeat it for more",
     )
     parser.add_argument("--port", type=int, metavar="N", help="skip datagrams of other ports")
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, help="store here what was sent with --cleartext"
+    )
     parser.add_argument("--json", action="store_true", help="print every field, as one JSON object")
 
 
@@ -42,8 +47,22 @@ def run(args: argparse.Namespace) -> int:
     key = None if args.key is None else load_key(args.key)
     dissector = Dissector(Observer(key, args.name and check_names(args.name)), args.port)
     show = _print_json if args.json else _print_lines
-    show(dissector.entries(_read(args.file)), dissector.totals)
+    if args.out is None:
+        show(dissector.entries(_read(args.file)), dissector.totals)
+        return 0
+    from inc_proto.cli.recovery import recover  # It loads the whole file transfer.
+
+    overhearing = Overhearing()
+    show(dissector.entries(_overheard(_read(args.file), overhearing)), dissector.totals)
+    recover(overhearing.streams, args.out)
     return 0
+
+
+def _overheard(capture: Iterator[Datagram | None], by: Overhearing) -> Iterator[Datagram | None]:
+    for datagram in capture:
+        if datagram:
+            by.take(datagram.payload)
+        yield datagram
 
 
 def _read(path: str) -> Iterator[Datagram | None]:

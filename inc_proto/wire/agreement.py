@@ -7,7 +7,7 @@ import hmac
 from typing import NamedTuple
 
 from inc_proto.errors import ProtocolError
-from inc_proto.wire.cleartext import CLEARTEXT
+from inc_proto.wire.cleartext import CLEARTEXT, Onlooker
 from inc_proto.wire.extension import (
     ACCEPTANCE,
     ALL_FEATURES,
@@ -19,7 +19,7 @@ from inc_proto.wire.extension import (
 )
 from inc_proto.wire.frames import Fields, parse_exactly
 from inc_proto.wire.keys import FlowKeys, Key, derive
-from inc_proto.wire.noise import Handshake
+from inc_proto.wire.noise import Handshake, clear_payload
 
 # It begins the session id of a sender that makes an offer. Each receiver's token depends on that
 # id and on its own secret, so nobody else can take the mark away, as they could the offer.
@@ -108,6 +108,17 @@ def accept_terms(key: Key, name: str, welcome: Fields, entropy: bytes) -> Terms:
         raise ProtocolError("WELCOME names a feature that was not accepted")
     back, forward = handshake.split()
     return _terms(forward, back, Feature(terms.features), terms.ack_every, terms.round_trip / 1000)
+
+
+def overheard_terms(welcome: Fields) -> Terms | None:
+    """For an onlooker with no key, if this WELCOME begins a stream of clear text."""
+    if not (is_marked(welcome.session) and welcome.extension):
+        return None
+    confirmed = parse_exactly(CONFIRMATION, welcome.extension)
+    if not confirmed.offered & CLEARTEXT:
+        return None
+    terms, no_key = parse_exactly(TERMS, clear_payload(confirmed.noise)), Onlooker(32)
+    return _terms(no_key, no_key, ALL_FEATURES & terms.features, terms.ack_every, 0.0)
 
 
 def next_entropy(entropy: bytes) -> bytes:

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from inc_proto.errors import ProtocolError
 from inc_proto.wire.cleartext import cipher_for, like
+from inc_proto.wire.frames import GCM_TAG_SIZE
 
 PROTOCOL_NAME = b"Noise_NNpsk0_25519_AESGCM_SHA256"  # As long as a hash, so it is not hashed.
 _SIZE = 32  # Of a hash, a key and a public key alike.
@@ -77,6 +78,10 @@ class Handshake:
     def _expand(self, material: bytes, count: int) -> list[bytes]:
         output = HKDF(SHA256(), count * _SIZE, self._chaining_key, b"").derive(material)
         return [like(self._psk, output[at : at + _SIZE]) for at in range(0, len(output), _SIZE)]
+
+
+def clear_payload(message: bytes) -> bytes:
+    return message[_SIZE:-GCM_TAG_SIZE]
 
 
 def rekey(key: bytes) -> bytes:

@@ -12,6 +12,7 @@ from inc_proto.wire import extension, frames
 from inc_proto.wire.agreement import SESSION_MARK
 from inc_proto.wire.extension import ALL_FEATURES, ExtendedKind
 from inc_proto.wire.frames import Kind
+from inc_proto.wire.turns import TurnKind
 from tests.capture.recordings import dissect, extended_recording, record_extended, write_pcap
 
 TAG, MARKED = bytes(12), SESSION_MARK + bytes(12)
@@ -37,7 +38,7 @@ def test_the_key_checks_shared_frames_and_opens_only_an_old_receivers_acks(tmp_p
     datagrams = record_extended(load_key(sender))
     report = dissect(capsys, path := write_pcap(tmp_path / "run.pcap", datagrams), "--key", sender)
     entries, totals = every_entry(report), report["totals"]
-    assert {entry["kind"] for entry in entries} == set(NAMES.values())
+    assert {entry["kind"] for entry in entries} == set(NAMES.values()) - set(TurnKind.__members__)
     assert totals["invalid"] == totals["wrong_tags"] == 0
     assert totals["unchecked_tags"] == totals["forward_secret"] > 0
     assert kinds_with(report, "good") > {"REPAIR", "SHARED", "POLL", "JOIN", "WELCOME"}

@@ -13,12 +13,13 @@ import pytest
 from inc_proto.capture import layouts
 from inc_proto.capture.batches import split_batch
 from inc_proto.errors import ProtocolError
-from inc_proto.wire import extension, frames
+from inc_proto.wire import extension, frames, turns
 from inc_proto.wire.data import stamp
 from inc_proto.wire.frames import Kind
 from tests.capture.recordings import dissect, extended_recording, gro_batches, recording, write_pcap
 from tests.conftest import skip_for
 from tests.processes import ROOT
+from tools.fuzz.radio import radio_recording
 
 NOBODY = 65534
 SINGULAR = {
@@ -82,7 +83,7 @@ def expected_fields(payload):
 
     def add_frame(frame):
         kind, fields = layouts.parse(frame)
-        tag = frame[len(frame) - (frames.FRAMES | extension.FRAMES)[kind][1] :]
+        tag = frame[len(frame) - (frames.FRAMES | extension.FRAMES | turns.FRAMES)[kind][1] :]
         add("", {"kind": kind, **fields, **layouts.agreement(kind, fields), "tag": tag})
 
     for frame in split_batch(payload):
@@ -112,10 +113,20 @@ def test_every_field_of_every_frame_type_is_found_by_the_heuristic(folder):
     expected = [expected_fields(frame) for frame, _, _ in datagrams]
     assert {int(kind, 16) for row in expected for kind in row["inc_proto.kind"]} == set(
         layouts.NAMES
-    )
+    ) - set(turns.FRAMES)
     assert len(expected[-2]["inc_proto.slot"]) == 6
     names = sorted({name for row in expected for name in row})
     assert columns(folder, [*names, "_ws.expert.message"]) == expected
+
+
+def test_every_field_of_a_radios_frames(folder):
+    empty = turns.build(turns.TurnKind.ANSWER, turn=1, flow=2, left=0, wanted=3, frame=b"")
+    sent = [*radio_recording(), empty]
+    assert {frame[0] for frame in sent} == set(turns.FRAMES)
+    write_pcap(folder / "run.pcap", [(frame, 50000, 50001) for frame in sent])
+    expected = list(map(expected_fields, sent))
+    names = [*sorted({name for row in expected for name in row}), "_ws.expert.message"]
+    assert columns(folder, names, "-d", "udp.port==50001,inc_proto") == expected
 
 
 def test_a_short_frame_ends_a_batch(folder):
@@ -154,6 +165,7 @@ def is_valid(frame):
 def test_with_decode_as_it_refuses_what_the_parser_refuses(folder):
     sent = [frame for frame, _, _ in (*recording(257), *extended_recording())]
     sent += [frame[6:] for frame in sent if frame[0] == Kind.SLOT and frame[6:]]
+    sent += radio_recording()
     random, mutants = Random(1), []
     # Names stay ASCII, as the Lua dissector does not check UTF-8.
     for sound in {(frame[0], len(frame)): frame for frame in sent}.values():

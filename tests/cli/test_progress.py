@@ -3,8 +3,8 @@
 import pytest
 from rich.cells import cell_len
 
-from inc_proto.cli.transfer.progress import RateMeter
-from inc_proto.cli.transfer.progress_layout import AWAITED, Row, as_screen
+from inc_proto.cli.transfer.progress import RateMeter, TimeLeft
+from inc_proto.cli.transfer.progress_layout import AWAITED, Row, as_lines, as_screen
 from tests.commands import ANY_PORT
 
 
@@ -45,3 +45,21 @@ def test_send_names_the_receiver_that_has_not_answered(start, make):
     lines = iter(sender.stderr)
     assert any(line.startswith(b"total: 10 B of 20 B") for line in lines)
     assert next(lines) == b"waiting for b\n"
+
+
+def test_the_time_left_counts_down_through_a_radios_bursts():
+    clock, total = TimeLeft(), 300_000
+    for now in range(290):
+        done = now // 30 * 30_000
+        left = clock.seconds(done, total, now, done)
+        assert left == (None if now < 30 else pytest.approx(300 - now))
+    assert TimeLeft().seconds(5, 10, 0, 5) is None
+
+
+@pytest.mark.parametrize(
+    ("left", "words"), [(2, "5 s"), (47, "45 s"), (200, "3 min"), (4000, "1 h 7 min")]
+)
+def test_the_time_left_is_in_round_words(left, words):
+    rows = [Row("a", 1000, 9000, 9600, "", "loss 10%", left)]
+    assert as_lines(rows) == [f"a: 1.0 kB of 9.0 kB, 9.6 kbit/s, loss 10%, about {words} left"]
+    assert as_screen(rows, 80, 22)[0].endswith(f"about {words} left")

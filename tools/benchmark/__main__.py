@@ -11,7 +11,18 @@ import tempfile
 from pathlib import Path
 
 from tools import benchmark, release
-from tools.benchmark import airtime, compared, cost, fleet, flood, folders, paired, short, tunnel
+from tools.benchmark import (
+    airtime,
+    compared,
+    cost,
+    fleet,
+    flood,
+    folders,
+    paired,
+    radio,
+    short,
+    tunnel,
+)
 from tools.benchmark.harness import Workspace
 
 
@@ -43,6 +54,7 @@ SECTIONS = {
     "scaling": cost.scaling,
     "flood": flood.floods,
     **tunnel.SECTIONS,
+    **radio.SECTIONS,
     "start": cost.start_up,
 }
 

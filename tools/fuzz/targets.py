@@ -9,6 +9,7 @@ from tools.fuzz.files import VALID_ANSWERS, VALID_DOWNLOADS, download, upload
 from tools.fuzz.formats import FORMAT_TARGETS
 from tools.fuzz.handshake import HANDSHAKE_TARGETS
 from tools.fuzz.logs import VALID_LOGS, logs
+from tools.fuzz.radio import RADIO_TARGETS
 from tools.fuzz.tunnel import VALID_PACKETS, inner_packet
 from tools.fuzz.version_1 import VERSION_1_TARGETS
 
@@ -18,6 +19,7 @@ TARGETS = {
     **HANDSHAKE_TARGETS,
     **EXTENDED_TARGETS,
     **FORMAT_TARGETS,
+    **RADIO_TARGETS,
     "inner": (inner_packet, VALID_PACKETS),
     "logs": (logs, VALID_LOGS),
     "download": (download, VALID_DOWNLOADS),
@@ -26,3 +28,4 @@ TARGETS = {
 
 # These only parse, and are ten to a hundred times faster than those that run a machine.
 PARSERS = {"frame", "extended_frame", "extended_report", "datagram_content", "channel", "inner"}
+PARSERS |= {"kiss", "ax25"}

@@ -9,6 +9,7 @@ from functools import partial
 from random import Random
 
 from inc_proto.channel.files import load_channel
+from inc_proto.errors import PeerTimeoutError
 from inc_proto.link.machine import LinkSettings
 from inc_proto.media.turns.answering import Answering
 from inc_proto.media.turns.duty_cycle import HOUR
@@ -127,7 +128,7 @@ def run_turns(network, count):
 def run_schedule(seed):
     """Raises AssertionError on a hang, a wrong byte, a false outcome or too much airtime.
 
-    Gives how many receivers the sender gave up on though they were there at the end.
+    Gives how many receivers timed out though they were there at the end: each missed many turns.
     """
     random, gone = Random(seed), set()
     network = random_network(random, seed)
@@ -147,6 +148,8 @@ def run_schedule(seed):
     network.run(20 * HOUR, until=lambda: False)
     for name, receiver in network.receivers.items():
         assert name in gone or receiver.session is None, f"{name} hangs"
+    for _, frames in network.key_ups:
+        assert sum(map(len, frames)) <= network.turns.modem_buffer, "the modem is overrun"
     for station, carriers in network.carriers.items():
         share = busiest_hour(carriers) / HOUR
         assert share <= network.turns.duty_cycle, f"station {station} sent for {share:.2%}"
@@ -160,6 +163,7 @@ def check_outcome(network, name):
     if not peer.error:
         assert network.received[name] == network.data[name], f"false success for {name}"
         return False
+    assert isinstance(peer.error, PeerTimeoutError), f"needless failure: {peer.error}"
     # Both ends of a stream have the same keys. An earlier sender's stream has others.
     is_same = inbox and peer.outbox and inbox.terms.keys == peer.outbox.terms.keys
     if is_same and inbox.outcome is Outcome.DONE:

@@ -13,6 +13,28 @@ from inc_proto.cli.transfer.progress_layout import Row, as_lines, as_screen
 _FIRST_AFTER = 0.5  # Seconds. A shorter transfer shows nothing, and need not load rich.
 _SCREEN_EVERY, _LINES_EVERY = 0.3, 2.0
 _RATE_SPAN = 3.0  # Seconds over which a rate is taken: longer is steadier, and lags more.
+_LONG_TRANSFER = 10.0  # Seconds. One that takes longer shows its time left.
+_LINES_PER_WAIT, _SLOWEST_LINES = 8, 30.0  # Lines slow to an eighth of the time so far.
+
+
+class TimeLeft:
+    """From the mean rate, as a radio's count stands still for a whole burst and then jumps."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, int] | None = None
+        self._last = 0.0, 0
+
+    def seconds(self, done: int, total: int, now: float, moved: int) -> float | None:
+        """`moved` counts the bytes that took time, which leaves out those that were there."""
+        if self._first is None or moved < self._last[1]:
+            self._first = self._last = now, moved
+        elif moved > self._last[1]:
+            self._last = now, moved
+        (began, first), (ended, last) = self._first, self._last
+        if last == first or done >= total:
+            return None
+        left = (total - done) * (ended - began) / (last - first)
+        return max(left - (now - ended), 0.0) if ended - began + left > _LONG_TRANSFER else None
 
 
 class RateMeter:
@@ -51,7 +73,7 @@ class ProgressDisplay:
         self._describe, self._state, self._carried = describe, state, carried
         self._has_rows = asyncio.Event()
         self._positions = dict.fromkeys(names, (0, 0))
-        self._meters: dict[str, RateMeter] = {}
+        self._meters: dict[str, tuple[RateMeter, TimeLeft]] = {}
         if self._positions:
             self._has_rows.set()
 
@@ -74,9 +96,12 @@ class ProgressDisplay:
     def _rows(self) -> list[Row]:
         now, rows = time.monotonic(), []
         for name, (done, total) in self._positions.items():
-            meter = self._meters.setdefault(name, RateMeter())
-            rate = meter.bits_per_second(self._carried(name) if self._carried else done, now)
-            rows.append(Row(name, done, total, rate, self._state(name), self._describe(name)))
+            state, moved = self._state(name), self._carried(name) if self._carried else done
+            meter, clock = self._meters.setdefault(name, (RateMeter(), TimeLeft()))
+            if state:  # Waiting and comparing say nothing of the rate.
+                self._meters[name] = meter, TimeLeft()
+            rate, left = meter.bits_per_second(moved, now), clock.seconds(done, total, now, moved)
+            rows.append(Row(name, done, total, rate, state, self._describe(name), left))
         return rows
 
     async def _show(self) -> None:
@@ -86,12 +111,13 @@ class ProgressDisplay:
         await (self._screen() if sys.stderr.isatty() else self._lines())
 
     async def _lines(self) -> None:
-        shown: list[str] = []
+        shown, began = list[str](), time.monotonic()
         while True:
             if (lines := as_lines(self._rows())) != shown:
                 for line in (shown := lines):
                     inform(line)
-            await asyncio.sleep(_LINES_EVERY)
+            slowed = min((time.monotonic() - began) / _LINES_PER_WAIT, _SLOWEST_LINES)
+            await asyncio.sleep(max(_LINES_EVERY, slowed))
 
     async def _screen(self) -> None:
         from rich.console import Console

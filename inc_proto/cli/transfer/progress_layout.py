@@ -20,6 +20,7 @@ class Row(NamedTuple):
     rate: float
     state: str = ""  # Empty while it is moving.
     figures: str = ""
+    seconds_left: float | None = None  # Only where it is long enough to matter.
 
 
 def as_lines(rows: list[Row]) -> list[str]:
@@ -66,7 +67,7 @@ def _cells(rows: list[Row], width: int) -> list[str]:
             ("" if share is None else f"{int(100 * share)}%").rjust(_SHARE),
             _amounts(row, "/").rjust(_AMOUNTS) * with_amounts,
             (row.state or amount(row.rate, "bit/s")).rjust(_RATE),
-            ("" if row.state else row.figures).ljust(_FIGURES) * with_figures,
+            ("" if row.state else _time_left(row) or row.figures).ljust(_FIGURES) * with_figures,
         ]
         cells.append(" ".join(filter(None, parts)))
     return cells
@@ -86,8 +87,18 @@ def _amounts(row: Row, between: str) -> str:
     return amount(row.done) + (between + amount(row.total) if 0 < row.total >= row.done else "")
 
 
+def _time_left(row: Row) -> str:
+    if row.seconds_left is None:
+        return ""
+    minutes = round(row.seconds_left / 60)
+    if minutes < 2:
+        return f"about {max(5 * round(row.seconds_left / 5), 5)} s left"
+    hours = f"{minutes // 60} h " * (minutes >= 60)
+    return f"about {hours}{minutes % 60} min left"
+
+
 def _in_words(row: Row) -> str:
-    moving = ", ".join(filter(None, (amount(row.rate, "bit/s"), row.figures)))
+    moving = ", ".join(filter(None, (amount(row.rate, "bit/s"), row.figures, _time_left(row))))
     return f"{_amounts(row, ' of ')}, {row.state or moving}"
 
 
@@ -99,7 +110,8 @@ def _total(rows: list[Row]) -> Row:
     done, total = sum(row.done for row in rows), sum(row.total for row in rows)
     known = all(row.total >= row.done for row in rows)
     rate = sum(row.rate for row in rows if not row.state)
-    return Row("total", done, total * known, rate, "", figures)
+    left = max((row.seconds_left or 0 for row in rows if not row.state), default=0) or None
+    return Row("total", done, total * known, rate, "", figures, left)
 
 
 def _waiting(rows: list[Row], width: int | None = None) -> list[str]:

@@ -103,7 +103,8 @@ def _display(sender: Sender, delivery: Delivery, names: tuple[str, ...]) -> Prog
 
     def describe(name: str) -> str:
         flow = statistics().receivers[name]
-        return f"loss {flow.loss:.0%}, rtt {_milliseconds(flow.round_trip)}"
+        rtt = "" if flow.round_trip is None else f", rtt {_milliseconds(flow.round_trip)}"
+        return f"loss {flow.loss:.0%}{rtt}"
 
     def state(name: str) -> str:
         word = statistics().receivers[name].state

@@ -1,0 +1,1 @@
+"""Real Dire Wolf modems on a simulated channel, and transfers over them."""
