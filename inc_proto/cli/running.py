@@ -67,6 +67,16 @@ def showing_notices(level: int) -> Iterator[None]:
         logger.setLevel(usual)
 
 
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """For making many objects that all stay, which the collector would visit again and again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 def _tune_memory() -> None:
     """The process is ours alone here, which a library's is not."""
     # Freeing one large block raises glibc's threshold for handing memory back. Below it, every

@@ -21,10 +21,15 @@ def read_at(file: FileIO, offset: int, count: int) -> bytes:
     return data
 
 
+def may_have_run(data: bytes) -> bool:
+    """A run of zeros holds four of these samples. They cost a tenth of a search."""
+    return b"\0\0\0\0" in data[:: len(_SHORTEST_RUN) // 4]
+
+
 def runs(data: bytes) -> Iterator[tuple[int, int, bool]]:
     """Cut the bytes into parts: each one's start, its end, and whether it is a run of zeros."""
     at = 0
-    may_have_one = bytes(4) in data[:: len(_SHORTEST_RUN) // 4]  # A tenth of the search's cost.
+    may_have_one = may_have_run(data)
     while may_have_one and (start := data.find(_SHORTEST_RUN, at)) >= 0:
         if start > at:
             yield at, start, False

@@ -84,13 +84,15 @@ class Record(NamedTuple):
 
 
 def header(tag: Tag, number: int, offset: int, length: int) -> bytes:
-    encoded = bytearray([tag])
-    for value in (number, offset, length):
-        while value > 0x7F:
-            encoded.append(value & 0x7F | 0x80)
-            value >>= 7
-        encoded.append(value)
-    return bytes(encoded)
+    return bytes((tag, *_varint(number), *_varint(offset), *_varint(length)))
+
+
+def _varint(value: int) -> tuple[int, ...]:
+    if value < 1 << 7:
+        return (value,)
+    if value < 1 << 14:
+        return value & 0x7F | 0x80, value >> 7
+    return value & 0x7F | 0x80, *_varint(value >> 7)
 
 
 def record(tag: Tag, number: int = 0, offset: int = 0, payload: bytes = b"") -> bytes:

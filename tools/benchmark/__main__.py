@@ -43,6 +43,7 @@ SECTIONS = {
     "loopback": compared.loopback,
     "release": paired.goodput,
     "again": folders.sending_again,
+    "source": folders.source_releases,
     "files": folders.many_files,
     **fleet.SECTIONS,
     "airtime": airtime.two_receivers,

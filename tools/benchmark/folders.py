@@ -1,13 +1,16 @@
 """What sending again costs, and how long many small files take."""
 
 import os
+import re
+import shutil
+import sys
 import time
 from functools import partial
 from statistics import median
 
 from tools import lan
 from tools.benchmark.compared import no_namespaces
-from tools.benchmark.harness import MB, heading, in_turns, medians, processes, row
+from tools.benchmark.harness import MB, heading, in_turns, medians, processes, row, run
 
 SMALL_FILE = 4000
 
@@ -36,12 +39,14 @@ def _medium_bytes(work, top):
 
 
 def _updates(work):
-    def edit(change):
-        (top / "2").write_bytes(change((top / "2").read_bytes()))
+    def edit(change, name="2"):
+        path = (top / "2").rename(top / name)
+        path.write_bytes(change(path.read_bytes()))
 
     top = work.folder / "five"
     top.mkdir(exist_ok=True)
-    (top / "0a").unlink(missing_ok=True)
+    for added in ("0a", "2-new"):
+        (top / added).unlink(missing_ok=True)
     for number in range(5):
         (top / str(number)).write_bytes(os.urandom(2 * MB))
     steps = {
@@ -52,6 +57,9 @@ def _updates(work):
         ),
         "Again, with 10 bytes inserted at a file's start": partial(
             edit, lambda old: os.urandom(10) + old
+        ),
+        "Again, with a file renamed and one byte of it changed": partial(
+            edit, lambda old: bytes([old[0] ^ 1]) + old[1:], "2-new"
         ),
     }
     work.clear(["rx1"])
@@ -70,6 +78,40 @@ def sending_again(work, runs):
     heading("Transfer", "kB on the medium, both ways")
     for name, size in medians({"all": partial(_updates, work)}, runs)["all"].items():
         row(name, f"{size / 1000:,.1f}")
+
+
+def _rsync_bytes(top, mirror):
+    """By its own count, which leaves out the headers of TCP, IP and Ethernet."""
+    flags = "-az", "--no-whole-file", "--stats", "--no-human-readable"
+    printed = run("rsync", *flags, f"{top}/", mirror).output().decode()
+    return sum(map(int, re.findall(r"Total bytes \w+: (\d+)", printed)))
+
+
+def _release(work, version):
+    wanted = "--no-deps", "--no-binary=django", f"django=={version}"
+    run(sys.executable, "-m", "pip", "download", "--quiet", "--dest", work.folder, *wanted)
+    shutil.unpack_archive(next(work.folder.glob(f"?jango-{version}.tar.gz")), work.folder / version)
+    return next((work.folder / version).iterdir()).rename(work.folder / version / "django")
+
+
+def source_releases(work, _runs):
+    """It takes Django's source releases from PyPI, and needs rsync."""
+    work.clear(["rx1"])
+    heading("Django's source", "kB, both ways", "rsync")
+    for version in ("5.1.1", "5.1.2", "5.2"):
+        top = _release(work, version)
+        with processes() as start:
+            receiver = start(*work.receive("rx1", "127.0.0.1:0"), "--overwrite")
+            report = (
+                start(*work.send({"rx1": top}, receiver.address(), "--rate=10M")).wait().report()
+            )
+            receiver.wait()
+        work.verify({"rx1": top})
+        sizes = (
+            report["bytes_sent"] + report["uplink_bytes"],
+            _rsync_bytes(top, work.folder / "rsync"),
+        )
+        row(version, *(f"{size / 1000:,.0f}" for size in sizes))
 
 
 def _timed(work, top):

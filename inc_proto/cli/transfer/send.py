@@ -9,7 +9,7 @@ from dataclasses import asdict
 
 from inc_proto.cli import options
 from inc_proto.cli.output import amount, print_json, print_table
-from inc_proto.cli.running import run_command, showing_notices
+from inc_proto.cli.running import run_command, showing_notices, without_collection
 from inc_proto.cli.transfer import send_feeds, send_paths
 from inc_proto.cli.transfer.progress import ProgressDisplay
 from inc_proto.cli.transfer.progress_layout import AWAITED, COMPARING
@@ -54,7 +54,8 @@ def run(args: argparse.Namespace) -> int:
         repair=not args.no_repair,
         **options.sending(args),
     )
-    with showing_notices(logging.WARNING):  # Even if quiet: a secret may be about to leave.
+    # Warnings show even if quiet: a secret may be about to leave.
+    with showing_notices(logging.WARNING), without_collection():
         catalog = Catalog(paths, send_paths.choices(args))  # Before the receivers' time runs.
     began = time.monotonic()
     with showing_notices(logging.ERROR if args.quiet else logging.INFO):

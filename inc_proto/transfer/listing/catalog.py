@@ -4,7 +4,6 @@ The files lie end to end in one space of positions: a file of n bytes takes n + 
 which stands for its digest. What a receiver lacks is then a few ranges, even for a large tree.
 """
 
-import heapq
 import logging
 from bisect import bisect_right
 from collections import Counter
@@ -18,7 +17,7 @@ from inc_proto.errors import InputError
 from inc_proto.transfer.listing.beneath import Passage
 from inc_proto.transfer.listing.exclusion import Exclusion
 from inc_proto.transfer.listing.source_file import with_tail
-from inc_proto.transfer.listing.sources import Choices, Listing, Source, Stamp, list_path
+from inc_proto.transfer.listing.sources import Choices, Listing, Source, list_path
 from inc_proto.wire.file_records import MAX_OFFER_BYTES, entry_size
 from inc_proto.wire.messages import MAX_ITEMS, TOO_MANY_ITEMS, ItemKind
 
@@ -38,10 +37,7 @@ class Content:
     audience: int = 0  # One bit for each receiver that is given it.
     number: int = 0
     start: int = 0  # A pipe has no positions.
-
-    @property
-    def end(self) -> int:
-        return self.start + self.size + 1
+    end: int = 0
 
 
 class Lot(NamedTuple):
@@ -104,9 +100,7 @@ def _note_tails(listings: Collection[Listing]) -> None:
         for source in listing.sources
         if source.item.kind is ItemKind.FILE and source.item.modified is not None
     )
-    latest = heapq.nlargest(
-        MOST_GROWING_FILES, files, key=lambda file: Stamp.unpack(file.stamp).changed
-    )
+    latest = sorted(files, key=attrgetter("changed"))[-MOST_GROWING_FILES:]
     distinct = {file.identity: file for file in sorted(latest, key=lambda file: file.item.size)}
     noted: dict[bytes, Source] = {}
     room = TAIL_BYTES
@@ -161,6 +155,6 @@ def _lay_out(files: list[Content]) -> list[Lot]:
     position = 0
     for number, file in enumerate(files):
         file.number, file.start = number, position
-        position = file.end
+        position = file.end = position + file.size + 1
     groups = (list(group) for _, group in groupby(files, attrgetter("audience")))
     return [Lot(group[0].start, group[-1].end, group[0].audience) for group in groups]

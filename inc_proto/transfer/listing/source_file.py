@@ -1,6 +1,5 @@
 """Read a listed file, and notice whether it is still the one that was listed."""
 
-import contextlib
 import errno
 import hashlib
 import os
@@ -40,8 +39,10 @@ class SourceFile(FileIO):
             raise ItemError(CHANGED) if is_swapped else unreadable(error) from None
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        with contextlib.suppress(OSError):  # Nothing was written, so nothing can be lost.
+        try:  # noqa: SIM105  (It runs for every file, and `suppress` is slow.)
             self.close()
+        except OSError:
+            pass  # Nothing was written, so nothing can be lost.
         if isinstance(error, OSError):
             raise unreadable(error) from None
 
@@ -51,8 +52,9 @@ class SourceFile(FileIO):
         return data
 
     def read_range(self, start: int, end: int) -> bytes:
-        """Files under /proc and /sys hold more or fewer bytes than their size."""
-        self.seek(start)
+        """Call it first. Files in /proc and /sys hold more or fewer bytes than their size."""
+        if start:
+            self.seek(start)
         data = self.read(end - start + (end == self._source.item.size))
         if len(data) < end - start:
             data += read_at(self, start + len(data), end - start - len(data))

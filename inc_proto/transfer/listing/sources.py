@@ -58,7 +58,7 @@ class Stamp(NamedTuple):
         if stat.S_IFMT(status.st_mode) in (stat.S_IFIFO, stat.S_IFBLK):
             return cls(device, inode, 0, 0, 0)
         modified, changed = status.st_mtime_ns & _64_BITS, status.st_ctime_ns & _64_BITS
-        return cls(device, inode, status.st_size, modified, changed)
+        return tuple.__new__(cls, (device, inode, status.st_size, modified, changed))
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Stamp":
@@ -92,6 +92,11 @@ class Source(NamedTuple):
         if self.root is None or _STAMP.unpack(self.stamp)[1]:  # The inode.
             return self.stamp
         return os.fsencode(os.path.realpath(self.path))
+
+    @property
+    def changed(self) -> int:
+        ctime: int = _STAMP.unpack(self.stamp)[-1]
+        return ctime
 
     @property
     def path(self) -> str:

@@ -28,7 +28,7 @@ _AHEAD = 1
 _OVERHEAD = 256  # At most, what one read adds in headers, a digest or a reason.
 _FAST_BLOCK = 1 << 20  # On a fast link, longer blocks save changes of thread.
 _FAST = 1e8  # Bits per second.
-_MEASURED_OVER = 0.1  # Seconds, at least.
+_MEASURED_OVER = 0.1  # Seconds. The first measurement also ends after a long block's bytes.
 _SMALLEST_COPY = 16  # Bytes. COPY would save next to nothing on fewer.
 _LONGEST_SPAN = 1 << 26  # Zeros fill no parcel, but reading them takes time.
 
@@ -113,7 +113,7 @@ class BlockScheduler:
         self._rate_is_given = bool(packer and packer.rate)
         self._rate = 0.0
         self._measured: tuple[float, int] | None = None  # A time, and the bytes sent by then.
-        self._originals: dict[bytes, list[Content]] = {}  # By digest; one for each audience.
+        self._originals: dict[bytes, tuple[Content, ...]] = {}  # By digest; one for each audience.
         self._members: list[Member] = []
         self._latest: deque[_Parcel] = deque(maxlen=_AHEAD + 1)
         self._cutting: defaultdict[Lot, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -136,9 +136,9 @@ class BlockScheduler:
     def note_original(self, file: Content) -> None:
         """Some receiver has it, or will. Files that are equal to it can then be copied there."""
         if file.size >= _SMALLEST_COPY and (digest := self._reader.known_digest(file)):
-            originals = self._originals.setdefault(digest, [])
-            if all(each.audience != file.audience for each in originals):
-                originals.append(file)
+            originals = self._originals.get(digest, ())
+            if not originals or all(each.audience != file.audience for each in originals):
+                self._originals[digest] = (*originals, file)
 
     async def pack(self, pieces: Pieces, compact: bool) -> bytes:
         """These whole records, compressed if their receivers can take that."""
@@ -152,11 +152,13 @@ class BlockScheduler:
         now, medium = asyncio.get_running_loop().time(), self._sender.medium.capabilities
         if medium.frame_time:
             self._rate = 8 * medium.frame_size / medium.frame_time
-        elif not self._measured or now >= self._measured[0] + _MEASURED_OVER:
-            sent = self._sender.statistics().bytes_sent
-            if self._measured:
-                self._rate = 8 * max(sent - self._measured[1], 1) / (now - self._measured[0])
-            self._measured = now, sent
+        elif not self._measured:
+            self._measured = now, self._sender.statistics().bytes_sent
+        elif (is_due := now >= self._measured[0] + _MEASURED_OVER) or not self._rate:
+            seconds, sent = now - self._measured[0], self._sender.statistics().bytes_sent
+            if is_due or (seconds > 0 and sent >= self._measured[1] + _FAST_BLOCK):
+                self._rate = 8 * max(sent - self._measured[1], 1) / seconds
+                self._measured = now, sent
 
     def on_the_air(self, member: Member) -> int:
         """About how many bytes of parcels it has been given, and has yet to collect."""
@@ -271,14 +273,16 @@ class BlockScheduler:
     def _plan(self, takers: list[Member], position: int, end: int, room: int) -> list[Span]:
         """The next reads, whose records fit the room even if they hold no zeros."""
         spans: list[Span] = []
-        lacked_end = 0
+        files = self._catalog.files
+        lacked_end, file = 0, None
         while room > _OVERHEAD:
             if position >= lacked_end:
                 lacked = filter(None, (each.lacks.first_within(position, end) for each in takers))
                 if not (found := min(lacked, key=lambda at: (at[0], -at[1]), default=None)):
                     break
                 position, lacked_end = found
-            file = self._catalog.file_at(position)
+            follows = file and position == file.end
+            file = files[file.number + 1] if file and follows else self._catalog.file_at(position)
             stop = min(lacked_end, file.end, position + room - _OVERHEAD)
             spans.append(Span(file, position - file.start, stop - file.start))
             room -= stop - position + _OVERHEAD

@@ -15,20 +15,21 @@ from weakref import WeakValueDictionary
 from inc_proto.net.streams import SendStream
 from inc_proto.transfer import chunks
 from inc_proto.transfer.blocking import READ_SIZE, Result, give_way, in_thread, read_pipe
-from inc_proto.transfer.contents import RunningHash, runs
+from inc_proto.transfer.contents import RunningHash, may_have_run, runs
 from inc_proto.transfer.failures import ItemError
 from inc_proto.transfer.listing.beneath import Passage
 from inc_proto.transfer.listing.catalog import Content
 from inc_proto.transfer.listing.source_file import CHANGED, WRONG_SIZE, SourceFile, unreadable
 from inc_proto.transfer.listing.sources import Source
 from inc_proto.transfer.packing import Packer
-from inc_proto.wire.file_records import CHUNK, SALT_SIZE, Tag, deflate, header, record
+from inc_proto.wire.file_records import CHUNK, SALT_SIZE, Tag, deflate, header
 
 Pieces = list[bytes | memoryview]
 
 # Receivers ask for the same things at about the same time, so little needs to be remembered.
 _MOST_PREFIXES = 4096
 _MOST_CHUNK_LIST_BYTES = 1 << 25
+_BETWEEN_TURNS = 16  # Files.
 _HEAD = 4096  # Files of one size that begin with the same so many bytes may well be equal.
 
 log = logging.getLogger("inc_proto.transfer")
@@ -36,6 +37,8 @@ _cut_short: set[tuple[int, int]] = set()  # Standard inputs of which only a star
 
 
 def data_records(number: int, offset: int, data: bytes) -> Pieces:
+    if data and not may_have_run(data):
+        return [header(Tag.DATA, number, offset, len(data)), data]
     pieces: Pieces = []
     for start, end, zeros in runs(data):
         pieces.append(header(Tag.ZEROS if zeros else Tag.DATA, number, offset + start, end - start))
@@ -66,10 +69,14 @@ class Reader:
         return self._files.digests.get(file.number)
 
     async def pack(self, pieces: Pieces, packer: Packer | None) -> bytes:
-        async def pack(packer: Packer) -> bytes:
-            return packer.pack(b"".join(pieces))
+        records = b"".join(pieces)
+        if not packer or packer.declines(records):
+            return records
 
-        return await self._on_disk(partial(pack, packer)) if packer else b"".join(pieces)
+        async def pack() -> bytes:
+            return packer.pack(records)
+
+        return await self._on_disk(pack)
 
     async def compare(self, starts: list[tuple[Content, int, bytes]]) -> list[bool | ItemError]:
         """Whether so many first bytes of each file have that digest."""
@@ -99,7 +106,8 @@ class Reader:
                     results.append(await call(*each))
                 except ItemError as error:
                     results.append(error)
-                await give_way()
+                if len(results) % _BETWEEN_TURNS == 0:
+                    await give_way()
             return results
 
         return await self._on_disk(in_turn) if arguments else []
@@ -141,7 +149,8 @@ class _Files:
             if start == 0 and end <= file.size and await self._may_repeat(file, data):
                 await self.digest(file)
         if end > file.size:
-            pieces.append(record(Tag.END, file.number, file.size, await self.digest(file)))
+            digest = self.digests.get(file.number) or await self.digest(file)
+            pieces += header(Tag.END, file.number, file.size, len(digest)), digest
         return pieces
 
     async def read(self, file: Content, start: int, end: int) -> bytes:
@@ -199,7 +208,7 @@ class _Files:
         return self._heads.setdefault(head, file.number) != file.number
 
     def _open(self, file: Content) -> SourceFile:
-        return SourceFile(self.passage, file.source, partial(self._doubted.add, file.number))
+        return SourceFile(self.passage, file.source, lambda: self._doubted.add(file.number))
 
     async def _proven_digest(self, file: Content) -> bytes:
         """If two readings agree, one after the other, the file held those bytes between them."""
