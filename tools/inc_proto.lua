@@ -7,16 +7,19 @@ local HELLO, WELCOME, DATA, PRUNE, CLOSE = 0x11, 0x12, 0x13, 0x14, 0x15
 local JOIN, ACK, SLOT, CHANNEL, QUALITY = 0x18, 0x19, 0x1C, 0x1D, 0x1E
 local REPAIR, SHARED, POLL, RETURN_ACK, RETURN, RELAYS = 0x21, 0x22, 0x23, 0x24, 0x28, 0x2C
 local TURN, ANSWER, CALL = 0x2D, 0x2E, 0x2F
+local BEACON = 0x25
 local NAMES = {
     [TURN] = "TURN", [ANSWER] = "ANSWER", [CALL] = "CALL",
     [HELLO] = "HELLO", [WELCOME] = "WELCOME", [DATA] = "DATA", [PRUNE] = "PRUNE",
     [CLOSE] = "CLOSE", [JOIN] = "JOIN", [ACK] = "ACK", [SLOT] = "SLOT",
     [CHANNEL] = "CHANNEL", [QUALITY] = "QUALITY", [REPAIR] = "REPAIR", [SHARED] = "SHARED",
     [POLL] = "POLL", [RETURN_ACK] = "RETURN_ACK", [RETURN] = "RETURN", [RELAYS] = "RELAYS",
+    [BEACON] = "BEACON",
 }
 local TAG_SIZES = { -- All others have 12.
     [ACK] = 16, [SLOT] = 0, [CHANNEL] = 0, [QUALITY] = 0, [RETURN_ACK] = 0, [RETURN] = 0, [RELAYS] = 0,
     [TURN] = 0, [ANSWER] = 0, [CALL] = 0,
+    [BEACON] = 0,
 }
 local FIELD_ORDERS = { [2] = true, [256] = true, [257] = true, [65536] = true }
 local IDS_IN_FLOW, SESSION_MARK, SUM_INDEX = 0x8000000, "INC\2", 0xFFFF
@@ -81,6 +84,12 @@ define("uint8", "txdelay", "Key-up delay, in 10 ms")
 define("uint16", "duty", "Duty cycle, in 0.01%")
 define("uint16", "burst", "Longest burst, in 10 ms")
 define("uint16", "gap", "Longest silence, in seconds")
+define("bytes", "signer", "Signer's public key")
+define("uint64", "time", "Microseconds since 1970")
+define("uint8", "flags", "Flags (1 feed, 2 repeats, 4 ended)")
+define("uint16", "patience", "Seconds of patience")
+define("uint64", "position", "Blocks so far, or a feed's packet")
+define("bytes", "wrapped", "Wrapped secret")
 define("bytes", "tag", "Tag")
 proto.fields = fields
 
@@ -182,7 +191,7 @@ end
 
 -- What each wrapper may hold.
 local WRAPS = {
-    [SLOT] = function(kind) return is_counted(kind) or kind == RETURN_ACK end,
+    [SLOT] = function(kind) return is_counted(kind) or kind == RETURN_ACK or kind == BEACON end,
     [RETURN] = function(kind) return kind == DATA or kind == PRUNE or kind == REPAIR end,
     [RETURN_ACK] = function(kind) return kind == ACK end,
     [ANSWER] = function(kind) return kind == JOIN or kind == ACK or kind == RETURN end,
@@ -305,6 +314,21 @@ bodies[SHARED] = function(r)
     check(r:bytes("payload"), "no payload")
     local part = index == SUM_INDEX and "a sum" or "packet " .. index
     return string.format("#%d parcel %d, %s of %d, flows 0x%x", number, parcel, part, count, flows)
+end
+
+bodies[BEACON] = function(r)
+    r:bytes("signer", 32)
+    r:uint("time", 8)
+    local number, flags, names = r:uint("number", 8), r:uint("flags", 1), 0
+    r:uint("patience", 2)
+    local size = r:uint("packet_size", 2)
+    check(size >= 128 and size <= 9000, "packet_size is out of range")
+    r:uint("position", 8)
+    repeat
+        r:bytes("wrapped", 32)
+        names = names + 1
+    until r.at == r.stop
+    return string.format("before #%s, flags %d, for %d names", tostring(number), flags, names)
 end
 
 bodies[POLL] = bodies[CLOSE]
@@ -481,9 +505,11 @@ local function dissect(tvb, pinfo, tree)
 end
 proto.dissector = dissect
 
--- Only the handshake and CHANNEL are distinctive enough to claim a conversation: one byte in 256
--- of any other protocol would pass for QUALITY.
-local DISTINCTIVE = { [HELLO] = true, [WELCOME] = true, [JOIN] = true, [CHANNEL] = true }
+-- Only the handshake, BEACON and CHANNEL are distinctive enough to claim a conversation: one byte
+-- in 256 of any other protocol would pass for QUALITY.
+local DISTINCTIVE = {
+    [HELLO] = true, [WELCOME] = true, [JOIN] = true, [CHANNEL] = true, [BEACON] = true,
+}
 
 proto:register_heuristic("udp", function(tvb, pinfo, tree)
     if tvb:len() == 0 or tvb:len() < tvb:reported_len() then return false end

@@ -16,16 +16,17 @@ NAMES: dict[int, str] = {
 }
 # These count transmissions, and have a tag under the group's key.
 COUNTED: frozenset[int] = frozenset({*DOWNLINK, *NUMBERED})
+_SENDERS = COUNTED | {ExtendedKind.RETURN_ACK, ExtendedKind.BEACON}
 # What each wrapper may hold, and what is wrong with any other frame.
 WRAPPED: dict[int, tuple[frozenset[int], str]] = {
-    Kind.SLOT: (COUNTED | {ExtendedKind.RETURN_ACK}, "not a sender's frame"),
+    Kind.SLOT: (_SENDERS, "not a sender's frame"),
     ExtendedKind.RETURN: (
         frozenset({Kind.DATA, Kind.PRUNE, ExtendedKind.REPAIR}),
         "not DATA, PRUNE or REPAIR",
     ),
     ExtendedKind.RETURN_ACK: (frozenset({Kind.ACK}), "not an ACK"),
-    TurnKind.TURN: (COUNTED | {ExtendedKind.RETURN_ACK}, "not a sender's frame"),
-    TurnKind.CALL: (COUNTED | {ExtendedKind.RETURN_ACK}, "not a sender's frame"),
+    TurnKind.TURN: (_SENDERS, "not a sender's frame"),
+    TurnKind.CALL: (_SENDERS, "not a sender's frame"),
     TurnKind.ANSWER: (UPLINK | {ExtendedKind.RETURN}, "not a receiver's frame"),
 }
 

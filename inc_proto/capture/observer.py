@@ -11,8 +11,9 @@ from inc_proto.capture.layouts import COUNTED, AnyKind, agreement
 from inc_proto.coding.packets import nearest
 from inc_proto.errors import ProtocolError
 from inc_proto.wire.agreement import is_marked, read_acceptance
+from inc_proto.wire.broadcast import ReadingKeys, open_beacon
 from inc_proto.wire.cleartext import CLEARTEXT
-from inc_proto.wire.extension import OFFER
+from inc_proto.wire.extension import OFFER, ExtendedKind
 from inc_proto.wire.frames import Fields, Kind, parse_exactly
 from inc_proto.wire.keys import Key, flow_keys, frame_key, join_keys
 from inc_proto.wire.sealing import AckSeal, FrameSeal, verify_join
@@ -80,6 +81,8 @@ class Observer:
                 return Finding(Tag.UNCHECKED, report=fields.report)
             case Kind.ACK:
                 return self._ack(fields, frame)
+            case ExtendedKind.BEACON:
+                return self._beacon(frame)
             case Kind.CHANNEL if not self._keyed:
                 self._key = Key.public([*self._names, *fields.names])
         return None
@@ -108,6 +111,17 @@ class Observer:
             keys = flow_keys(self._key, name, session.id, fields.nonce, fields.epoch)
             session.streams[fields.flow] = _Stream(name, AckSeal(keys.ack), fields.epoch)
         return Finding(Tag.GOOD, name)
+
+    def _beacon(self, frame: bytes) -> Finding:
+        """It need not be for any name that this key has, so none is known to be wrong."""
+        for name in self._key.receivers:
+            if opened := open_beacon(frame, self._key, name):
+                beacon, secret = opened
+                if all(each.id != beacon.signer for each in self._sessions):
+                    seal = FrameSeal(ReadingKeys(beacon.signer, secret).key_for("frame"))
+                    self._sessions.appendleft(_Session(beacon.signer, seal, beacon.number))
+                return Finding(Tag.GOOD, name)
+        return Finding(Tag.UNCHECKED)
 
     def _numbered(self, fields: Fields, frame: bytes) -> Finding:
         for session in self._sessions:

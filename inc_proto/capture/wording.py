@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from inc_proto.capture.dissection import Entry
 from inc_proto.coding.packets import SEQUENCE_MASK, flow_of, members
+from inc_proto.wire.broadcast import Flag
 from inc_proto.wire.cleartext import CLEARTEXT
 from inc_proto.wire.extension import ALL_FEATURES, SUM_INDEX, Feature
 from inc_proto.wire.frames import Outcome, bitmap_value
@@ -51,6 +52,13 @@ def _details(entry: Entry, fields: Entry) -> str:
                 f"{number} parcel {fields['parcel']}, {part} of {fields['count']}, "
                 f"for flows {_listed(members(fields['flows']))}, {fields['payload_size']} bytes"
             )
+        case "BEACON":
+            content = "a feed from packet {}" if fields["flags"] & Flag.FEED else "{} blocks"
+            flags = [flag.name for flag in (Flag.REPEATS, Flag.ENDED) if fields["flags"] & flag]
+            return (
+                f"of {fields['signer'][:8]} before {number}, {content.format(fields['position'])}, "
+                f"for {len(fields['wrapped'])} names"
+            ) + "".join(f", {str(name).lower()}" for name in flags)
         case "RETURN" | "RETURN_ACK":
             return flow
         case "TURN" | "CALL":

@@ -15,6 +15,7 @@ from inc_proto.coding.coefficients import coefficients, selection
 
 Solved = list[tuple[int, bytes]]  # Sequence numbers and packets.
 _Matrix = NDArray[np.uint64]
+_MANY_UNKNOWNS = 100  # With fewer, making tables costs more than it saves.
 
 
 class Window:
@@ -141,10 +142,16 @@ class BlockDecoder:
     def content(self) -> bytes:
         """All packets, padded and joined. Nothing may be lacking."""
         count = self._count
-        for pivot, equation in sorted(self._equations.items()):
-            # The pivot's own row is still zero, and those of lower ones are solved.
-            selected = equation & ((1 << 2 * count) - 1) | equation >> 2 * count << count
-            self._rows[pivot - 1 - count] = _xor_rows(self._rows, selected)
+        places = [pivot - 1 - count for pivot in sorted(self._equations)]
+        selections = [
+            equation & ((1 << 2 * count) - 1) | equation >> 2 * count << count
+            for _, equation in sorted(self._equations.items())
+        ]
+        if len(places) >= _MANY_UNKNOWNS:
+            _solve_by_tables(self._rows, places, selections)
+        else:  # The pivot's own row is still zero, and those of lower ones are solved.
+            for place, selected in zip(places, selections, strict=True):
+                self._rows[place] = _xor_rows(self._rows, selected)
         self._equations.clear()
         return self._rows[count:].view(np.uint8)[:, : self._size].tobytes()
 
@@ -163,3 +170,31 @@ def _xor_rows(matrix: _Matrix, selected: int) -> _Matrix:
     chosen = np.flatnonzero(np.unpackbits(bits, bitorder="little"))
     total: _Matrix = np.bitwise_xor.reduce(matrix.take(chosen, axis=0))
     return total
+
+
+def _solve_by_tables(rows: _Matrix, places: list[int], selections: list[int]) -> None:
+    """Set each of those rows, in turn, to the sum that it selects; they are zero so far.
+
+    This is the Method of Four Russians: all 256 sums of eight rows are made once, and looked up.
+    """
+    packed = b"".join(each.to_bytes(-(-len(rows) // 8), "little") for each in selections)
+    bits = np.frombuffer(packed, np.uint8).reshape(len(places), -1)
+    bits = np.unpackbits(bits, axis=1, bitorder="little")
+    among_solved, bits[:, places] = np.tril(bits[:, places], -1), 0
+    solved, looked_up = rows[places], rows[places]
+    table = np.zeros((256, rows.shape[1]), np.uint64)
+
+    def add(eight: _Matrix, choices: NDArray[np.uint8], start: int) -> None:
+        for bit, row in enumerate(eight):
+            np.bitwise_xor(table[: 1 << bit], row, out=table[1 << bit : 2 << bit])
+        solved[start:] ^= table.take(choices[start:], 0, looked_up[start:], "clip")
+
+    given = np.flatnonzero(bits.any(axis=0))
+    for at, choices in enumerate(np.packbits(bits[:, given].T, axis=0, bitorder="little")):
+        add(rows[given[8 * at : 8 * at + 8]], choices, 0)
+    for at, choices in enumerate(np.packbits(among_solved.T, axis=0, bitorder="little")):
+        eight = solved[8 * at : 8 * at + 8]
+        for row, other in np.argwhere(among_solved[8 * at : 8 * at + 8, 8 * at : 8 * at + 8]):
+            eight[row] ^= eight[other]
+        add(eight, choices, 8 * at + 8)
+    rows[places] = solved

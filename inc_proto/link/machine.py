@@ -39,7 +39,7 @@ _FRAME_OVERHEAD = IPV4_HEADERS + ETHERNET_HEADER
 _MAX_HELD_BYTES = 64 << 20
 _QUEUE_SECONDS, _QUEUE_FRAMES = 0.05, 32  # The queue before a rate limit holds the larger.
 REPLIES = UPLINK | {ExtendedKind.RETURN}
-_DOWNLINK = DOWNLINK | NUMBERED | {ExtendedKind.RETURN_ACK}
+_DOWNLINK = DOWNLINK | NUMBERED | {ExtendedKind.RETURN_ACK, ExtendedKind.BEACON}
 _SENDER_QUIET = 1.0  # After so long, another address may take the sender's place.
 
 
@@ -349,7 +349,7 @@ def _check_form(frame: bytes) -> None:
         raise ProtocolError("not a sender's frame")
     if frame[0] in NUMBERED:
         parse_numbered(frame)
-    elif frame[0] != ExtendedKind.RETURN_ACK:
+    elif frame[0] in DOWNLINK:
         (parse_data if frame[0] == DATA_KIND else frames.parse)(frame)
 
 

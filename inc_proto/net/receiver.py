@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import os
 import secrets
 from typing import Self, Unpack
 
@@ -14,6 +15,7 @@ from inc_proto.net.connections import Connection, StreamTransport
 from inc_proto.net.datagrams import DatagramReceiver
 from inc_proto.net.driver import Driver, log
 from inc_proto.net.keyfiles import KeyLike, key_for
+from inc_proto.net.one_way.listening import Listening
 from inc_proto.net.reading import Reading, move_on_from
 from inc_proto.net.streams import ReceiveStream
 from inc_proto.protocol.medium import Medium
@@ -34,7 +36,7 @@ class Receiver:
     """Use it with `async with`. It serves one sender at a time.
 
     `listen` is a local address, or the group or broadcast address that the sender uses; or it is a
-    `Medium`.
+    `Medium`. With `one_way` it never transmits, and notes what it has taken in the folder `state`.
     """
 
     def __init__(
@@ -47,6 +49,8 @@ class Receiver:
         interface: str | None = None,
         timeout: float | str | None = DEFAULT_TIMEOUT,
         wait_for_network: bool = False,
+        one_way: bool = False,
+        state: str | os.PathLike[str] | None = None,
         **options: Unpack[MediumOptions],
     ) -> None:
         (self.name,) = as_names([name])
@@ -54,6 +58,9 @@ class Receiver:
         self.medium = find_medium(listen, "for_receiver", given | options)
         self._key = key_for(self.medium, [name], key, insecure).for_receiver(name)
         self._timeout = as_timeout(timeout)
+        if state is not None and not one_way:
+            raise InputError("--state is for --one-way")
+        self.one_way = Listening(name, self._key, self._timeout, state) if one_way else None
         self._entered = False
 
     @property
@@ -65,6 +72,10 @@ class Receiver:
         if self._entered:
             raise InputError("this Receiver has been entered already")
         self._driver = await Driver.open(self.medium)
+        if self.one_way:
+            self.one_way.open(self._driver)
+            self._entered = True
+            return self
         entropy, timeout = secrets.token_bytes(32), self._timeout
         self._machine = ReceiverMachine(self.name, self.medium, self._key, entropy, timeout=timeout)
         self._driver.run(self._machine)
@@ -76,6 +87,10 @@ class Receiver:
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self.one_way:
+            self._entered = False
+            await self.one_way.close()
+            return
         machine, undelivered = self._machine, None
         try:
             machine.accepting = False
@@ -114,7 +129,7 @@ class Receiver:
 
     def hand_over(self) -> None:
         """Before leaving: keep an unfinished stream's sender waiting, for the next receiver."""
-        if self._entered:
+        if self._entered and not self.one_way:
             inbox = self._machine.inbox
             self._driver.muted = not inbox or inbox.outcome is Outcome.OPEN
 
@@ -124,7 +139,7 @@ class Receiver:
 
         def heard() -> bool:
             statistics = self.statistics()
-            refused = self._machine.invitations.other_secrecy
+            refused = not self.one_way and self._machine.invitations.other_secrecy
             return (
                 statistics.sessions > 0 or statistics.wrong_key >= _MORE_THAN_CORRUPTION or refused
             )
@@ -135,6 +150,8 @@ class Receiver:
     def diagnosis(self) -> str | None:
         """What has lately been seen that keeps a sender away, in words for a user."""
         self._check_entered()
+        if self.one_way:
+            return self.one_way.machine.diagnosis
         seen, refusal = self._machine.invitations, self.medium.refusal()
         if seen.unanswered and refusal:
             return f"I hear the sender, but this host refuses my replies: {refusal}"
@@ -154,14 +171,16 @@ class Receiver:
     def report_heard(self, listener: HeardListener) -> None:
         """Have each transmission that later sessions hear reported, as for a reception log."""
         self._check_entered()
-        self._machine.on_heard = listener
+        (self.one_way.machine if self.one_way else self._machine).on_heard = listener
 
     def statistics(self) -> ReceiverStatistics:
         self._check_entered()
-        return self._machine.statistics()
+        return (self.one_way.machine if self.one_way else self._machine).statistics()
 
     async def _accept(self) -> Reading:
         self._check_entered()
+        if self.one_way:
+            raise InputError("a one-way Receiver has no streams; it takes files or datagrams")
         if self._accepted:
             move_on_from(self._accepted.terms)
         await self._driver.wait(lambda: self._machine.inbox is not self._accepted)

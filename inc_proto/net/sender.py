@@ -14,6 +14,7 @@ from inc_proto.net.connections import Connection, StreamTransport
 from inc_proto.net.datagrams import DatagramSender, ForIp
 from inc_proto.net.driver import Driver
 from inc_proto.net.keyfiles import KeyLike, key_for
+from inc_proto.net.one_way.broadcasting import Broadcasting
 from inc_proto.net.reading import Reading
 from inc_proto.net.sessions import Sessions
 from inc_proto.net.streams import SendStream
@@ -33,6 +34,7 @@ class Sender:
     `to` is a link, a multicast group, a broadcast address or one receiver, as HOST:PORT;
     or it is a `Medium`.
     `rate` is in bits per second on the medium; without it, the sender finds the bottleneck.
+    With `one_way`, nobody answers: it provides for `loss`, and with `repeat` goes on until stopped.
     """
 
     def __init__(
@@ -52,6 +54,9 @@ class Sender:
         timeout: float | str | None = DEFAULT_TIMEOUT,
         wait_for_network: bool = False,
         repair: bool = True,
+        one_way: bool = False,
+        loss: float | None = None,
+        repeat: bool = False,
         **options: Unpack[MediumOptions],
     ) -> None:
         self.names = as_names(names)
@@ -72,6 +77,9 @@ class Sender:
         self._key = key_for(self.medium, self.names, key, insecure)
         for name in self.names:
             self._key.secret(name)
+        if not one_way and (repeat or loss is not None):
+            raise InputError(f"--{'repeat' if repeat else 'loss'} is for --one-way")
+        self.one_way = Broadcasting(self._settings, self._key, loss, repeat) if one_way else None
         self._entered = False
         self._sessions: Sessions | None = None
         self._writings: dict[str, Writing] = {}
@@ -82,10 +90,18 @@ class Sender:
         if self._entered:
             raise InputError("this Sender has been entered already")
         driver = await Driver.open(self.medium)
-        self._entered, self._sessions = True, Sessions(self._settings, self._key, driver)
+        self._entered = True
+        if self.one_way:
+            self.one_way.open(driver)
+        else:
+            self._sessions = Sessions(self._settings, self._key, driver)
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self.one_way:
+            self._entered = False
+            await self.one_way.close()
+            return
         sessions = self._running()
         try:
             if error is None:
@@ -173,10 +189,11 @@ class Sender:
         self._forget(name)
 
     def statistics(self) -> SenderStatistics:
-        return self._running().statistics()
+        return (self.one_way or self._running()).statistics()
 
     def check_serves(self, name: str) -> None:
-        self._running()
+        if not self.one_way:
+            self._running()
         if name not in self.names:
             raise InputError(f"{name!r} is not one of this sender's receivers")
 
@@ -236,6 +253,8 @@ class Sender:
         return peer.flow
 
     def _running(self) -> Sessions:
+        if self.one_way:
+            raise InputError("a one-way Sender has no streams; use send_files or a Feed")
         if not self._sessions:
             raise InputError("a Sender must be entered with `async with` first")
         return self._sessions

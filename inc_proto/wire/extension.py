@@ -8,11 +8,13 @@ from enum import IntEnum, IntFlag
 from typing import Any, NamedTuple
 
 from construct import (
+    Bytes,
     GreedyBytes,
     GreedyRange,
     Int8ub,
     Int16ub,
     Int32ub,
+    Int64ub,
     OneOf,
     Prefixed,
     PrefixedArray,
@@ -22,7 +24,7 @@ from construct import (
 )
 
 from inc_proto.errors import ProtocolError
-from inc_proto.limits import MAX_ACK_EVERY, MAX_PARCEL_PACKETS, MAX_PARCELS_HELD
+from inc_proto.limits import MAX_ACK_EVERY, MAX_MTU, MAX_PARCEL_PACKETS, MAX_PARCELS_HELD
 from inc_proto.wire.data import LOW_32
 from inc_proto.wire.frames import (
     FLOW,
@@ -56,6 +58,7 @@ class ExtendedKind(IntEnum):
     SHARED = 0x22
     POLL = 0x23
     RETURN_ACK = 0x24
+    BEACON = 0x25
     RETURN = 0x28
     RELAYS = 0x2C
 
@@ -114,6 +117,22 @@ RETURN_ACK = Struct(*FLOW, "frame" / GreedyBytes * "A whole ACK of the way back"
 
 RELAYS = Struct()
 
+WRAPPED_SIZE, LEAST_BROADCAST_PACKET = 32, 128
+
+BEACON = Struct(
+    "signer" / Bytes(32) * "The broadcast's Ed25519 public key, which is also its id",
+    "time" / Int64ub * "Microseconds since 1970; above that of its every earlier beacon",
+    "number" / Int64ub * "The next transmission number",
+    "flags" / Int8ub * "1: a feed, not files. 2: it repeats. 4: it has ended. Ignore other bits",
+    "patience" / Int16ub * "Seconds for which the sender may have to be silent; 0 on most links",
+    "packet_size" / Int16ub * "Bytes in a full packet",
+    rule(this.packet_size >= LEAST_BROADCAST_PACKET, "a packet size below 128"),
+    rule(this.packet_size <= MAX_MTU, "one above 9000"),
+    "position" / Int64ub * "Files: the blocks so far. A feed: the packet to begin at",
+    "wrapped" / GreedyRange(Bytes(WRAPPED_SIZE)) * "32 bytes for each of some listeners' names",
+    rule(len_(this.wrapped) > 0, "no wrapped secret"),
+)
+
 HELD_PARCEL = Struct(
     "parcel" / Int32ub * "The parcel's id",
     "lacking" / Int16ub * "Independent frames still needed; 0 while it waits to be collected",
@@ -150,6 +169,7 @@ FRAMES: dict[int, tuple[Any, int]] = {
     ExtendedKind.SHARED: (SHARED, TAG_SIZE),
     ExtendedKind.POLL: (POLL, TAG_SIZE),
     ExtendedKind.RETURN_ACK: (RETURN_ACK, 0),
+    ExtendedKind.BEACON: (BEACON, 0),
     ExtendedKind.RETURN: (RETURN, 0),
     ExtendedKind.RELAYS: (RELAYS, 0),
 }
@@ -177,6 +197,7 @@ def _header(definition: Any) -> struct.Struct:
 
 _REPAIR_HEADER, _SHARED_HEADER, _POLL_HEADER = map(_header, (REPAIR, SHARED, POLL))
 SHARED_SHORTFALL = 8  # A parcel's packets are so much smaller, so that SHARED fits where DATA does.
+SHARED_OVERHEAD = _SHARED_HEADER.size + TAG_SIZE
 RETURN_HEADER_SIZE = 2
 
 

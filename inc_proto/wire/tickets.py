@@ -27,7 +27,7 @@ def seal_parcel(parcel: int, key: bytes, plaintext: bytes) -> tuple[bytes, bytes
     """The content to broadcast, and the ticket."""
     digest = hashlib.sha256(plaintext).digest()
     ticket = TICKET.build({"parcel": parcel, "size": len(plaintext), "key": key, "digest": digest})
-    return _apply_key(key, plaintext), ticket
+    return apply_key(key, plaintext), ticket
 
 
 def read_ticket(ticket: bytes) -> Fields:
@@ -35,13 +35,13 @@ def read_ticket(ticket: bytes) -> Fields:
 
 
 def open_parcel(ticket: Fields, content: bytes) -> bytes:
-    plaintext = _apply_key(ticket.key, content[: ticket.size])
+    plaintext = apply_key(ticket.key, content[: ticket.size])
     if hashlib.sha256(plaintext).digest() != ticket.digest:
         raise ProtocolError("shared content was tampered with by a holder of the group key")
     return plaintext
 
 
-def _apply_key(key: bytes, data: bytes) -> bytes:
+def apply_key(key: bytes, data: bytes) -> bytes:
     if key == NO_KEY:
         return data
     return Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor().update(data)

@@ -12,6 +12,7 @@ from inc_proto.link.machine import LinkSettings
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.virtual_network import LINK, SENDER, VirtualNetwork
 from inc_proto.wire.frames import Kind
+from tests.one_way.air import broadcast
 from tests.protocol import live
 from tests.protocol.networks import idle, network, states
 
@@ -47,7 +48,10 @@ def record(field=256, key=None, first_counter=0):
 
 
 def record_extended(key=None):
-    """A live feed for a, a parcel for a and b, and b's way back, beside c of version 1."""
+    """A live feed for a, a parcel for a and b, and b's way back, beside c of version 1.
+
+    A one-way broadcast follows.
+    """
     net = network("loss:0.3", (0, 0, 0), {"delay": 0.02}, key)
     net.at_sender, net.at_receiver, datagrams = lambda: None, lambda name: None, tap(net)
     net.start_receiver("c", extended=False)
@@ -57,7 +61,7 @@ def record_extended(key=None):
     live.feed(net, ["a"], per_second=200, seconds=0.2, latency=0.06, size=300)
     net.sender.abort("c", TransferError("enough"), net.now)
     idle(net, 2.5)
-    return datagrams
+    return datagrams + [(frame, *datagrams[0][1:]) for frame in broadcast(net.key)]
 
 
 recording, extended_recording = cache(record), cache(record_extended)

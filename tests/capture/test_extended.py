@@ -97,7 +97,7 @@ def test_batches_of_the_new_frames_are_split():
     sent += [frame[6:] for frame in sent if frame[0] == Kind.SLOT and frame[6:]]
     assert all(split_batch(frame) == [frame] for frame in sent)
     of = {kind: [frame for frame in sent if frame[0] == kind] for kind in ExtendedKind}
-    for kind in set(ExtendedKind) - {ExtendedKind.RELAYS}:
+    for kind in set(ExtendedKind) - {ExtendedKind.RELAYS, ExtendedKind.BEACON}:  # They go alone.
         longest = [frame for frame in of[kind] if len(frame) == max(map(len, of[kind]))]
         batch = [longest[0], *longest[:2]]
         assert split_batch(b"".join(batch)) == batch

@@ -64,7 +64,7 @@ def _is_whole_or_hopeless(copy, size, sender):
     return size_of(copy) >= size or (sender and sender.ended())
 
 
-def _bytes_sent(process):
+def bytes_sent(process):
     """By the radio in that process's namespace. It is far cheaper than `Segment.counters`."""
     _, found, counts = Path(f"/proc/{process.pid}/net/dev").read_text().partition(f"{lan.DEVICE}:")
     return int(counts.split()[8]) if found else 0
@@ -89,7 +89,7 @@ def measure(work, commands, wanted, loss, mbit=MBIT, late=None):
         began = time.monotonic()
         sender = start(*segment.on("sender"), *send)
         if late:
-            wait_until(lambda: _bytes_sent(sender) >= _USUAL_BYTES / 2, PATIENCE)
+            wait_until(lambda: bytes_sent(sender) >= _USUAL_BYTES / 2, PATIENCE)
             segment.set_loss(late, loss)
         whole_after = []
         for copy, size in copies.items():

@@ -42,6 +42,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_security(parser)
     parser.add_argument("--once", action="store_true", help="exit after one whole transfer")
+    parser.add_argument(
+        "--one-way", action="store_true", help="take broadcasts, and never transmit"
+    )
+    parser.add_argument(
+        "--state",
+        metavar="DIR",
+        help="with --one-way, where to note what was taken (default: ~/.local/state/inc-proto)",
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
     parser.add_argument(
         "--delete",
@@ -75,6 +83,8 @@ def run(args: argparse.Namespace) -> int:
         timeout=DEFAULT_TIMEOUT if args.timeout is None else args.timeout,
         # A script that wants one transfer must not hang for ever on a mistyped interface.
         wait_for_network=not args.once or args.timeout is not None,
+        one_way=args.one_way,
+        state=args.state,
         **options.security(args),
     )
     with showing_notices(logging.INFO):
@@ -189,10 +199,19 @@ async def _receive(
         except UnexpectedDatagramsError as error:
             remedy = "for a feed, give --out udp://HOST:PORT"
             raise UnexpectedDatagramsError(f"{error}; {remedy}") from None
+        except TransferError:
+            _name_the_unfinished(tally)
+            raise
     if args.json:
         _report_as_json(receiver, tally, None, args)
     else:
         _report(receiver, tally, args)
+
+
+def _name_the_unfinished(tally: Tally) -> None:
+    """Each on a line of its own, as the error names only the first few."""
+    for name, lacking in tally.missing.items() if len(tally.missing) > 1 else ():
+        inform(f"unfinished: {name!r} lacks {'its end' if not lacking else f'{lacking:,} bytes'}")
 
 
 def _report_as_json(
@@ -201,6 +220,7 @@ def _report_as_json(
     if args.json:
         outcome = {"verified": not error, "error": error and str(error), "names": tally.names}
         figures = asdict(tally.received) | {"seconds": tally.seconds}
+        figures |= {"missing": tally.missing} if args.one_way else {}
         print_json(outcome | figures | asdict(receiver.statistics()))
 
 

@@ -10,7 +10,7 @@ from dataclasses import asdict
 from inc_proto.cli import options
 from inc_proto.cli.output import amount, print_json, print_table
 from inc_proto.cli.running import run_command, showing_notices, without_collection
-from inc_proto.cli.transfer import send_feeds, send_paths
+from inc_proto.cli.transfer import send_feeds, send_one_way, send_paths
 from inc_proto.cli.transfer.progress import ProgressDisplay
 from inc_proto.cli.transfer.progress_layout import AWAITED, COMPARING
 from inc_proto.errors import DeliveryError
@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_security(parser)
     options.add_sending(parser)
     send_feeds.add_arguments(parser)
+    send_one_way.add_arguments(parser)
     parser.add_argument(
         "--timeout",
         type=options.duration,
@@ -52,16 +53,23 @@ def run(args: argparse.Namespace) -> int:
         args.to,
         timeout=args.timeout,
         repair=not args.no_repair,
+        one_way=args.one_way,
+        loss=args.loss,
+        repeat=args.repeat,
         **options.sending(args),
     )
     # Warnings show even if quiet: a secret may be about to leave.
     with showing_notices(logging.WARNING), without_collection():
         catalog = Catalog(paths, send_paths.choices(args))  # Before the receivers' time runs.
-    began = time.monotonic()
+    if args.one_way:
+        send_one_way.check(catalog, feeds, args)
+    began, send = time.monotonic(), send_one_way.send if args.one_way else _send
     with showing_notices(logging.ERROR if args.quiet else logging.INFO):
-        failure = run_command(_send(sender, catalog, feeds, args), args.stop_with_stdin)
+        failure = run_command(send(sender, catalog, feeds, args), args.stop_with_stdin)
     statistics, seconds = sender.statistics(), time.monotonic() - began
-    if args.json:
+    if args.one_way:
+        send_one_way.report(sender, feeds, seconds, failure, args.json)
+    elif args.json:
         print_json(_as_json(statistics, seconds, failure) | feeds.as_json())
     elif any(flow.state == "done" for flow in statistics.receivers.values()):
         _print_summary(statistics, seconds, failure)

@@ -3,12 +3,15 @@
 All that touches a file system runs in another thread, so the receiver answers while a disk stalls.
 """
 
+from functools import partial
+
 from inc_proto.errors import IncProtoError, InputError, PeerRestartedError, ProtocolError
 from inc_proto.net.receiver import Receiver
 from inc_proto.transfer import PathLike, Progress
 from inc_proto.transfer.blocking import in_thread, on_own_loop
 from inc_proto.transfer.receiving.download import Download
 from inc_proto.transfer.receiving.download_v1 import DownloadV1
+from inc_proto.transfer.receiving.one_way.broadcast import take_broadcast
 from inc_proto.transfer.receiving.relay import Relay
 from inc_proto.transfer.storage.folder import OutputFolder
 from inc_proto.transfer.storage.output import Output, Received, Tally
@@ -73,6 +76,13 @@ class Destination:
             if progress and tally.offered:
                 progress(receiver.name, tally.done, tally.received.size)
 
+        if listening := receiver.one_way:
+            if self._delete:  # It asks the sender about each file, as some may only be excluded.
+                raise InputError("--delete needs a sender that hears, so not --one-way")
+            folder = self._place.path if isinstance(self._place, Root) else None
+            output = partial(self._open_output, receiver.name, tally)
+            await take_broadcast(listening, folder, output, tally, self._expected, report)
+            return tally.received
         while True:
             stream = await receiver.accept()
             stream.hold_confirmation()
@@ -90,14 +100,18 @@ class Destination:
             finally:
                 stream.abort("the receiver was stopped")  # Unless it has an outcome.
 
-    async def _store(self, relay: Relay, name: str, tally: Tally) -> None:
-        """It returns only if every byte was authenticated, and all is on disk."""
+    def _open_output(self, name: str, tally: Tally) -> Output:
         output: Output
         if isinstance(self._place, Root):
             output = OutputFolder(self._place, name, self._overwrite, self._delete)
         else:
             output = self._place
         tally.names = output.names
+        return output
+
+    async def _store(self, relay: Relay, name: str, tally: Tally) -> None:
+        """It returns only if every byte was authenticated, and all is on disk."""
+        output = self._open_output(name, tally)
         try:
             await self._download(relay, output, tally)
         finally:

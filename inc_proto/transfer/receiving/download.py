@@ -1,13 +1,13 @@
 """One transfer at a receiver, in version 2: read the offer, say what is here, take the rest."""
 
 from collections.abc import AsyncIterator
+from typing import Protocol
 
 from inc_proto.errors import ProtocolError, TransferError
 from inc_proto.limits import MAX_RECEIVERS
 from inc_proto.transfer.blocking import give_way
 from inc_proto.transfer.failures import ItemError, explain
 from inc_proto.transfer.receiving.incoming import Incoming
-from inc_proto.transfer.receiving.relay import Relay
 from inc_proto.transfer.receiving.survey import NOTHING, Extras, describe, find_others
 from inc_proto.transfer.receiving.vetting import Vetting
 from inc_proto.transfer.storage.output import Held, Output, Tally
@@ -36,8 +36,21 @@ _MOST_GAPS, _FREE_GAPS = 1 << 22, 1 << 16
 _ABOUT_FILES = CONTENT_TAGS | {Tag.KEEP_OLD, Tag.KEEP_PARTIAL, Tag.CHUNKS}
 
 
+class Source(Protocol):
+    """A `Relay`, or the blocks of a one-way broadcast."""
+
+    features: Feature
+    taken: int
+
+    async def read(self) -> bytes: ...
+    async def collect(self, ticket: bytes) -> bytes: ...
+    async def answer(self, data: bytes) -> None: ...
+    async def end_answers(self) -> None: ...
+    async def report(self) -> None: ...
+
+
 class Download:
-    def __init__(self, relay: Relay, output: Output, tally: Tally, expected: str | None) -> None:
+    def __init__(self, relay: Source, output: Output, tally: Tally, expected: str | None) -> None:
         self._relay, self._output, self._tally = relay, output, tally
         self._received = tally.received
         self._vetting = Vetting(expected)
@@ -139,15 +152,18 @@ class Download:
                 self._output.add(item)
             await give_way()
 
-    async def _survey(self) -> None:
-        output = self._output
+    async def _inspect(self) -> None:
         for number, item in list(self._awaited.items()):
             try:
-                if (held := output.inspect(item)) != NOTHING:
+                if (held := self._output.inspect(item)) != NOTHING:
                     self._held[number], self._tally.comparing = held, True
             except (ItemError, OSError) as error:
                 self._give_up(number, error)
             await give_way()
+
+    async def _survey(self) -> None:
+        await self._inspect()
+        output = self._output
         if self._compact and output.overwrite:
             self._held |= find_others(output, self._awaited, self._held)
         for number, held in list(self._held.items()):

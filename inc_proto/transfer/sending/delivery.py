@@ -23,6 +23,7 @@ from inc_proto.transfer.listing.sources import Choices, Links
 from inc_proto.transfer.packing import Packer
 from inc_proto.transfer.sending.block_scheduler import BlockScheduler
 from inc_proto.transfer.sending.disk_loop import disk_loop
+from inc_proto.transfer.sending.one_way.broadcast import broadcast_files
 from inc_proto.transfer.sending.reading import Reader
 from inc_proto.transfer.sending.start_line import StartLine
 from inc_proto.transfer.sending.upload import Upload
@@ -57,7 +58,11 @@ async def send_files(
         sender.check_serves(name)
     choices = Choices(links, _as_patterns(exclude), stdin_name)
     catalog = await in_thread(partial(Catalog, lists, choices))
-    await Delivery(sender, catalog, Packer() if compress else None).run(progress)
+    packer = Packer() if compress else None
+    if sender.one_way:
+        await broadcast_files(sender.one_way, catalog, packer, progress)
+    else:
+        await Delivery(sender, catalog, packer).run(progress)
 
 
 def _as_patterns(exclude: str | Iterable[str]) -> tuple[str, ...]:

@@ -9,10 +9,9 @@ import zlib
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from functools import partial
 from io import FileIO
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn, Protocol
 from weakref import WeakValueDictionary
 
-from inc_proto.net.streams import SendStream
 from inc_proto.transfer import chunks
 from inc_proto.transfer.blocking import READ_SIZE, Result, give_way, in_thread, read_pipe
 from inc_proto.transfer.contents import RunningHash, may_have_run, runs
@@ -247,7 +246,11 @@ class _Files:
             self._hashing.setdefault(file.number, RunningHash()).see(offset, data)
 
 
-async def pipe_bytes(source: Source, stream: SendStream) -> AsyncGenerator[bytes, None]:
+class Failing(Protocol):
+    async def failure(self) -> NoReturn: ...
+
+
+async def pipe_bytes(source: Source, stream: Failing) -> AsyncGenerator[bytes, None]:
     """All that comes from a pipe. It may block for ever, and the stream may fail meanwhile."""
 
     def open_pipe() -> FileIO:

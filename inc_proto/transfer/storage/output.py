@@ -34,6 +34,7 @@ class Tally:
         self.offered = False  # Whether the whole offer has been read.
         self.comparing = False  # Whether the ends are still finding out what is here.
         self.names: list[str] = []
+        self.missing: dict[str, int | None] = {}  # One way: bytes that never came, if known.
 
     def note_offer(self) -> None:
         self.offered, self._began = True, self._began or time.monotonic()

@@ -1,0 +1,1 @@
+"""The two ends of a one-way broadcast, beneath a `Sender` and a `Receiver`."""
