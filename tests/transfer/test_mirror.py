@@ -4,17 +4,28 @@ import asyncio
 import json
 import os
 import shutil
+from random import Random
 
 import pytest
 
-from inc_proto import DeliveryError, InputError, ProtocolError, TransferError, receive_files
+from inc_proto import (
+    DeliveryError,
+    InputError,
+    Link,
+    ProtocolError,
+    Receiver,
+    Sender,
+    TransferError,
+    receive_files,
+    send_files,
+)
 from inc_proto.transfer.listing.absence import find_absent
 from inc_proto.transfer.listing.sources import Choices
 from inc_proto.wire.file_records import Tag, decode_names, deflate, encode_names, record
 from tests.commands import ANY_PORT
 from tests.transfer.test_faults import each_call
 from tests.transfer.test_records import FILE, offer, outcome, whole
-from tests.transfer.trees import DATA, fill, mode_of, partial_name, tree
+from tests.transfer.trees import DATA, TEXT, fill, mode_of, partial_name, tree
 
 MIRROR = {"overwrite": True, "delete": True}
 
@@ -162,3 +173,44 @@ def test_a_receiver_learns_nothing_of_what_lies_outside_the_folder(top, out):
     for name in ("top/../none", "/none", "top//none"):
         with pytest.raises(ProtocolError):
             decode_names(encode_names([name]))
+
+
+@pytest.mark.parametrize("seed", range(2))
+async def test_two_mirrors_follow_any_changes(top, out, seed):
+    """One of them misses some rounds, so the two share only part of what they lack."""
+    random = Random(seed)
+
+    def any_name():
+        return "/".join(random.choices(["a", "b", "fw-1.img", "fw-2.img"], k=random.randint(1, 2)))
+
+    def change():
+        files = sorted(path for path in top.rglob("*") if path.is_file())
+        size = random.choice([0, 300, 5000, 40_000, 400_000])
+        content = random.choice([DATA, TEXT])[random.randrange(9) :][:size]
+        target = top / any_name()
+        if files and random.random() < 0.7:
+            old = random.choice(files)
+            content = old.read_bytes().replace(b"a", b"edit", random.randrange(2))
+            if random.random() < 0.5:
+                old.unlink()
+        shutil.rmtree(target, ignore_errors=True)
+        if target.parent.is_file():
+            target.parent.unlink()
+        fill(target.parent, {target.name: content})
+
+    async with (
+        Receiver("a", ANY_PORT) as a,
+        Receiver("b", ANY_PORT) as b,
+        Link({"a": a.address, "b": b.address}, channel="loss:0") as link,
+        Sender(["a", "b"], link.address, timeout=20) as sender,
+    ):
+        for _ in range(8):
+            for _ in range(4):
+                change()
+            receivers = [a, b][: random.randint(1, 2)]
+            names = [each.name for each in receivers]
+            await asyncio.gather(
+                send_files(sender, dict.fromkeys(names, top)),
+                *(receive_files(each, out / each.name, **MIRROR) for each in receivers),
+            )
+            assert all(tree(out / name / "top") == tree(top) for name in names)

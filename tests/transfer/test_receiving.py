@@ -1,5 +1,6 @@
 """What a receiver replaces, refuses and reports."""
 
+import asyncio
 import errno
 import json
 import os
@@ -9,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from inc_proto import InputError, TransferError, receive_files
+from inc_proto import InputError, Receiver, Sender, TransferError, receive_files
 from inc_proto.transfer import chunks
 from inc_proto.transfer.contents import RunningHash
 from inc_proto.transfer.storage import syncing
@@ -305,3 +306,12 @@ async def test_progress_is_reported_on_the_callers_thread_from_start_to_end(top,
     here = threading.get_ident(), "a"
     assert (calls[0], calls[-1]) == ((*here, 0, len(DATA)), (*here, len(DATA), len(DATA)))
     assert calls == sorted(calls)
+
+
+async def test_an_empty_feed_is_named_as_the_wrong_kind(out):
+    async with Receiver("a", ANY_PORT) as receiver, Sender(["a"], receiver.address) as sender:
+        feed = await sender.open_datagrams("a")
+        results = await asyncio.gather(
+            feed.close(), receive_files(receiver, out), return_exceptions=True
+        )
+    assert all("datagrams came" in str(each) for each in results)
