@@ -35,6 +35,7 @@ EXTENSION_GROUPS = (
     "tickets",
     "datagrams",
     "files-2",
+    "radio",
 )
 ALL_GROUPS = (*GROUPS, *EXTENSION_GROUPS)
 

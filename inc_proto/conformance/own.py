@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from inc_proto.coding.packets import nearest, packet_id
-from inc_proto.conformance import own_coding, own_extensions, own_layouts, own_sealing
+from inc_proto.conformance import own_coding, own_extensions, own_layouts, own_radio, own_sealing
 from inc_proto.conformance.lines import (
     ERROR,
     OK,
@@ -59,6 +59,7 @@ class OwnImplementation:
             "start": self._start,
             "receive": self._receive,
             **own_extensions.VERBS,
+            **own_radio.VERBS,
         }
 
     def ask(self, verb: str, values: Values) -> Answer:

@@ -34,6 +34,7 @@ EXTENSION_DIGESTS = {
     "tickets": "ee7384055e9fc684c6e703ebd567409d94d219ab0e5daff0ed09c1d8fb842a0d",
     "datagrams": "931b29b3067e4b71ec084dcb78d06214006e2bb70d2f1bdbf8c197caa7cf5679",
     "files-2": "2154fd5ddcec1de3e7e1dfe6b47a2d7d0aed80c42fd1ee175c3658190818f3d1",
+    "radio": "1cee51cbfa08e8899f36c7b91f439d942ff8a0caaf3f3498e80174972a1c5ef1",
 }
 OWN_SERVER = [sys.executable, "-m", "inc_proto", "conformance", "--serve"]
 

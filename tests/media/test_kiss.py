@@ -8,9 +8,12 @@ import pytest
 
 from inc_proto import InputError, Key, NetworkError, Receiver, Sender, TransferError
 from inc_proto.cli.main import main
+from inc_proto.media.turns.air import Air, slot_order
+from inc_proto.wire import turns
 from inc_proto.wire.kiss import Callsign, Command, KissParser, encode, parse_ui
 from tests.conftest import skip_for
 from tests.media.modems import Modems
+from tests.processes import ROOT
 from tools.benchmark.radio import transfer
 from tools.radio import net as dire_wolf
 
@@ -228,3 +231,14 @@ def test_dire_wolf_carries_a_file_and_shows_the_callsigns(tmp_path):
     assert "N0CALL>INC:" in shown and "N0CALL-1>INC:" in shown
     assert main(["dissect", str(capture), "--out", str(tmp_path / "out")]) == 0
     assert (tmp_path / "out/flow1/all.bin").read_bytes() == Random(1).randbytes(2000)
+
+
+def test_the_specifications_example_is_true():
+    page = (ROOT / "docs/spec/radio.md").read_text("utf-8")
+    lines = page.rpartition("## Example")[2].split("```")[1].splitlines()
+    (frame,) = KissParser().feed(bytes.fromhex("".join(line[:44] for line in lines)))
+    callsign, inner = parse_ui(frame)
+    header = turns.parse(inner)[1]
+    assert (str(callsign), header.turn, header.left, header.extra) == ("N0CALL-1", 7, 14, 2)
+    assert slot_order(header.asked, header.last) == [1, 0]
+    assert Air(9600, 0.3, 20, 156).slot_time() == pytest.approx(0.57)
