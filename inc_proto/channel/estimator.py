@@ -59,8 +59,10 @@ class ReceptionEstimate:
         return min(usual - max(doubt, 0.0), worsened), burstiness
 
     def hopeful_pattern(self, receiver: int) -> tuple[float, float]:
-        """As `pattern`, but it expects no loss until it has seen some."""
+        """As `pattern`, but it expects no loss until it has seen some, among enough frames."""
         heard, observed, _ = self._history(1 << receiver)
+        if observed.bit_count() < _BURST // 2:
+            return 1.0, 1.0
         return _frequency(heard, observed, 1.0, _DRIFT), 1.0
 
     def _history(self, listeners: int) -> tuple[int, int, float]:

@@ -108,6 +108,7 @@ class ReverseSender:
         (self._peer,) = session.peers
         self._peer.rtt.guess(terms.round_trip)
         self.outbox = session.begin(self._peer, terms, _FIRST_ROOM, _FIRST_ROOM, now)
+        self._peer.expect_acks_from(0)  # The number of the WELCOME that it stands for.
         self._probe = Backoff()  # For a sender that has fallen silent.
         self._due = now
         self._broadcast = 0, -NEVER  # A transmission number, and when it was the latest.

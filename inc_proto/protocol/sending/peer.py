@@ -62,6 +62,9 @@ class Peer:
         self.epoch, self.listening_from, self.highest = epoch, epoch, epoch - 1
         self.state, self.progress_at, self.unanswered_turns = State.WELCOMED, now, 0
 
+    def expect_acks_from(self, counter: int) -> None:
+        self._last_ack = counter - 1
+
     def activate(self) -> None:
         self.state, self.has_been_active = State.ACTIVE, True
 
