@@ -28,6 +28,7 @@ MAX_ACK_EVERY = 512
 
 MAX_WINDOW = 256  # Packets in one REPAIR.
 MAX_PARCEL_PACKETS, MAX_PARCEL_BYTES = 1024, 3 << 19
+MAX_DENSE_PARCEL = 64  # Packets. In turns, a parcel of no more is summed over GF(256).
 MAX_PARCELS_OUT, MAX_PARCELS_HELD = 4, 8  # For one receiver: what we send, and what we take.
 MAX_DATAGRAM, MAX_LANES = 65507, 256
 MIN_LATENCY, MAX_LATENCY = 0.005, 10.0  # Seconds.

@@ -63,7 +63,8 @@ class Overhearing:
         if len(self.streams) == _MOST_STREAMS:
             raise InputError(f"the capture holds over {_MOST_STREAMS} streams; split it")
         layout = Layout._make(welcome[name] for name in Layout._fields)
-        session = ReceiveSession(layout, _NoSeal(bytes(16)), terms, Capabilities(), None, 0.0)
+        radio = Capabilities(takes_turns=True)
+        session = ReceiveSession(layout, _NoSeal(bytes(16)), terms, radio, None, 0.0)
         self.streams.append(Overheard(welcome.flow, terms.features))
         self._open[welcome.flow] = welcome.epoch, session, self.streams[-1]
 

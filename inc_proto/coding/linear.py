@@ -53,6 +53,11 @@ class Eliminator:
     def __len__(self) -> int:
         return len(self._columns)
 
+    @property
+    def rank(self) -> int:
+        """The independent equations that it holds and has yet to solve."""
+        return len(self._rows)
+
     def add(self, first: int, scales: bytes, total: bytes) -> Solved | None:
         """Take a sum of consecutive packets. None if there is no room for its unknowns."""
         unknown, known_scales, known = {}, bytearray(b"\1"), [total]
@@ -129,6 +134,9 @@ class BlockDecoder:
             self._missing ^= 1 << index
             self._store(self._count + index, packet)
 
+    def add_seeded(self, seed: int, total: bytes) -> None:
+        self.add_sum(selection(seed, self._count), total)
+
     def add_sum(self, selected: int, total: bytes) -> None:
         count, equations = self._count, self._equations
         missing, place = selected & self._missing, len(equations)
@@ -159,6 +167,29 @@ class BlockDecoder:
         start = row * self._rows.strides[0]
         self._bytes[start : start + len(payload)] = payload
         self.lacking -= 1
+
+
+class DenseBlockDecoder:
+    """As `BlockDecoder`, over GF(256), for a short block."""
+
+    def __init__(self, count: int, packet_size: int) -> None:
+        self._count, self._size = count, packet_size
+        self._packets: dict[int, bytes] = {}
+        self._eliminator = Eliminator(self._packets.get, count)
+
+    @property
+    def lacking(self) -> int:
+        return self._count - len(self._packets) - self._eliminator.rank
+
+    def add_packet(self, index: int, packet: bytes) -> None:
+        if index not in self._packets:
+            self._packets.update([(index, packet), *self._eliminator.learn(index, packet)])
+
+    def add_seeded(self, seed: int, total: bytes) -> None:
+        self._packets.update(self._eliminator.add(0, coefficients(seed, self._count), total) or ())
+
+    def content(self) -> bytes:
+        return b"".join(self._packets[at].ljust(self._size, b"\0") for at in range(self._count))
 
 
 def _words(size: int) -> int:

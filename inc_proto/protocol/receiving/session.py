@@ -77,6 +77,7 @@ class ReceiveSession:
         self.invited = False  # By the last HELLO: the sender is not hearing our ACKs.
         self.on_heard: HeardListener | None = None
         self.inbox = Inbox(terms, layout.packet_size, layout.first_sequence)
+        self.inbox.parcels.dense = medium.takes_turns
         self.heard = HeardNumbers(layout.epoch, layout.number, now, terms.ack_every)
         self._layout, self._seal, self._medium = layout, seal, medium
         self._features, self._dialect = terms.features, dialect_of(terms)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from inc_proto.coding.packets import nearest
 from inc_proto.errors import IncProtoError, PeerAbortedError, ProtocolError
-from inc_proto.limits import MAX_IN_FLIGHT
+from inc_proto.limits import MAX_DENSE_PARCEL, MAX_IN_FLIGHT
 from inc_proto.protocol import trace
 from inc_proto.protocol.machine import Batch
 from inc_proto.protocol.medium import Medium
@@ -26,11 +26,12 @@ from inc_proto.protocol.sending.transmitter import Transmitter
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.wire.agreement import Terms
+from inc_proto.wire.extension import SHARED_SHORTFALL
 from inc_proto.wire.frames import Outcome
 from inc_proto.wire.records import MAX_RECORD
 from inc_proto.wire.reports import LONGEST_DELAY, Report
 
-_SLOW_RECORD, _SLOW_BLOCK = 16, 64  # Packets. Fewer show progress sooner, and cost more tags.
+_SLOW_RECORD = 16  # Packets. Fewer show progress sooner, and cost more tags.
 
 
 class SendSession:
@@ -56,8 +57,8 @@ class SendSession:
         if out.takes_turns:  # Only a whole record or source block can be read, and kept.
             self._largest_piece = min(_SLOW_RECORD * settings.packet_size, MAX_RECORD)
             shared = self.scheduler.shared
-            shared.most_bytes = min(shared.most_bytes, _SLOW_BLOCK * settings.packet_size)
-            shared.risk = 0.5  # Another turn costs little more than the frames that might save it.
+            shared.most_bytes = MAX_DENSE_PARCEL * (settings.packet_size - SHARED_SHORTFALL)
+            shared.in_turns = True
 
     @property
     def awaited(self) -> int:

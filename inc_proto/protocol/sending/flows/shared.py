@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from inc_proto.limits import MAX_PARCEL_BYTES, MAX_PARCEL_PACKETS, MAX_PARCELS_OUT
+from inc_proto.limits import MAX_DENSE_PARCEL, MAX_PARCEL_BYTES, MAX_PARCEL_PACKETS, MAX_PARCELS_OUT
 from inc_proto.protocol.sending.feedback.in_flight import Hearing
 from inc_proto.protocol.sending.flows.blocks import Block, Listening, Standing
 from inc_proto.protocol.sending.flows.flow import Flow, Request
@@ -12,14 +12,20 @@ from inc_proto.wire.data import LOW_32
 from inc_proto.wire.extension import SUM_INDEX, Shared
 from inc_proto.wire.reports import Report
 
+_RISK_IN_TURNS = 0.3  # Of needing another, which costs little more than the frames that avoid it.
+
 
 class Parcel(Block):
-    """Each packet once, then binary sums, which are cheap over a long window."""
+    """Each packet once, then sums. Binary ones are cheap over a long window, but waste about two.
 
-    binary, operation = True, "Shared"
+    Where stations take turns those two are dear, so a short one is summed over GF(256).
+    """
 
-    def __init__(self, identity: int, packets: Sequence[bytes], risk: float) -> None:
-        super().__init__(packets, risk)
+    operation = "Shared"
+
+    def __init__(self, identity: int, packets: Sequence[bytes], in_turns: bool) -> None:
+        super().__init__(packets, _RISK_IN_TURNS if in_turns else 2 * DELAY_RISK)
+        self.binary = not in_turns or len(packets) > MAX_DENSE_PARCEL
         self.id, self.size = identity, len(packets)
         self.uncollected = 0  # Bit masks of receivers, as are the two below.
         self._listed_by = self._addressed = 0
@@ -64,7 +70,7 @@ class SharedFlow(Flow):
         self.most_bytes = packet_size * min(MAX_PARCEL_PACKETS, MAX_PARCEL_BYTES // packet_size)
         self.delivered: Counter[int] = Counter()  # Packets, by receiver.
         self.insures = False  # Whether a round trip is worth more than a few idle frames.
-        self.risk = 2 * DELAY_RISK  # That it then runs, of needing one all the same.
+        self.in_turns = False
         self._parcels: list[Parcel] = []  # Oldest first.
         self._packet_size = packet_size
         self._count = 0
@@ -82,7 +88,7 @@ class SharedFlow(Flow):
     def add(self, content: bytes, flows: Sequence[int]) -> None:
         size = self._packet_size
         packets = [content[at : at + size] for at in range(0, len(content), size)]
-        parcel = Parcel(self.next_id, packets, self.risk)
+        parcel = Parcel(self.next_id, packets, self.in_turns)
         for flow in flows:
             parcel.add(flow)
         self._parcels.append(parcel)
