@@ -32,6 +32,7 @@ from inc_proto.wire.records import MAX_RECORD
 from inc_proto.wire.reports import LONGEST_DELAY, Report
 
 _SLOW_RECORD = 16  # Packets. Fewer show progress sooner, and cost more tags.
+_FEW_FRAMES = 3  # A burst of no more may well be lost whole.
 
 
 class SendSession:
@@ -138,6 +139,8 @@ class SendSession:
         self._has_more, self._has_room = used == count < room, used < room
         if used:
             self._polling.await_reports(self._in_flight.next, now)
+            if out.takes_turns and used <= _FEW_FRAMES and self._is_lossy() and out.allowance(now):
+                self.upkeep.send_poll(self.awaited, now)  # Whoever hears no frame has no slot.
         if out.allowance(now) and (flows := self._polling.flows_to_poll(now)):
             self.upkeep.send_poll(flows, now)
 
@@ -161,6 +164,9 @@ class SendSession:
             feedback_delay=coder.slots_waited / settled,
             receivers={p.name: p.statistics(shared.delivered[p.flow]) for p in self.peers},
         )
+
+    def _is_lossy(self) -> bool:
+        return any(self._estimate.hopeful_pattern(peer.flow)[0] < 1 for peer in self.active)
 
     def _settle(self, end: int) -> None:
         if end > self._in_flight.first:
