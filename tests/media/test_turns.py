@@ -4,10 +4,12 @@ from random import Random
 
 import pytest
 
+from inc_proto.coding.linear import DenseBlockDecoder, Window
 from inc_proto.media.turns.duty_cycle import HOUR
 from inc_proto.media.turns.leading import TurnSettings
 from inc_proto.sim.virtual_network import LINK, SENDER
 from inc_proto.wire import turns
+from inc_proto.wire.extension import ExtendedKind
 from inc_proto.wire.frames import Kind, Outcome
 from inc_proto.wire.turns import TurnKind
 from tests.protocol.networks import finish, idle, states
@@ -189,3 +191,32 @@ def test_clear_text_is_readable_but_a_neighbour_cannot_change_it():
 def test_soak_schedules(first):
     for seed in range(first, first + 10):
         run_schedule(seed)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_short_block_needs_hardly_more_sums_than_it_lacks_packets(seed):
+    random = Random(seed)
+    packets = [random.randbytes(40) for _ in range(22)] + [b"end"]
+    decoder, window = DenseBlockDecoder(23, 40), Window(packets)
+    heard = random.sample(range(23), 15)
+    for index in heard[:12]:
+        decoder.add_packet(index, packets[index])
+    for number in range(seed, seed + 5):
+        decoder.add_seeded(number, window.sum(number, binary=False))
+    for index in heard[9:]:  # Late, and some twice.
+        decoder.add_packet(index, packets[index])
+    assert decoder.lacking == 3
+    for number in range(100, 104):
+        decoder.add_seeded(number, window.sum(number, binary=False))
+    assert (decoder.lacking, decoder.content()) == (0, b"".join(packets).ljust(23 * 40, b"\0"))
+
+
+def test_the_first_ack_of_a_reverse_channel_counts():
+    net = radio([0])
+    net.at_sender = lambda: None
+    receiver = net.receivers["rx0"]
+    assert net.run(until=lambda: receiver.latest)
+    back = receiver.reverse(receiver.latest, net.now)
+    back.write(b"ready")
+    assert net.run(until=lambda: not back.undelivered)
+    assert sum(burst.count(ExtendedKind.RETURN_ACK) for burst in kinds(net)) == 1
