@@ -18,6 +18,8 @@ _LACKS_FRAMES = "the capture lacks frames, which the receiver had no need to ask
 class _Recording:
     """Stands in for a Receiver, for its stream, and for a reverse channel that nobody reads."""
 
+    one_way = None
+
     def __init__(self, name: str, heard: Overheard) -> None:
         self.name, self.features, self._heard = name, heard.features, heard
         self._at = 0

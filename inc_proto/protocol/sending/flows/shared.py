@@ -21,11 +21,10 @@ class Parcel(Block):
     Where stations take turns those two are dear, so a short one is summed over GF(256).
     """
 
-    operation = "Shared"
+    binary, operation = True, "Shared"
 
-    def __init__(self, identity: int, packets: Sequence[bytes], in_turns: bool) -> None:
-        super().__init__(packets, _RISK_IN_TURNS if in_turns else 2 * DELAY_RISK)
-        self.binary = not in_turns or len(packets) > MAX_DENSE_PARCEL
+    def __init__(self, identity: int, packets: Sequence[bytes], risk: float) -> None:
+        super().__init__(packets, risk)
         self.id, self.size = identity, len(packets)
         self.uncollected = 0  # Bit masks of receivers, as are the two below.
         self._listed_by = self._addressed = 0
@@ -88,7 +87,8 @@ class SharedFlow(Flow):
     def add(self, content: bytes, flows: Sequence[int]) -> None:
         size = self._packet_size
         packets = [content[at : at + size] for at in range(0, len(content), size)]
-        parcel = Parcel(self.next_id, packets, self.in_turns)
+        parcel = Parcel(self.next_id, packets, _RISK_IN_TURNS if self.in_turns else 2 * DELAY_RISK)
+        parcel.binary = not self.in_turns or len(packets) > MAX_DENSE_PARCEL
         for flow in flows:
             parcel.add(flow)
         self._parcels.append(parcel)
