@@ -19,7 +19,7 @@ class Radio(Medium):
         self.table, self.listeners = [BAD[:modes], GOOD[:modes]], listeners
         self.slot = self.airtime = 0
 
-    def states(self, names):
+    def states(self, names, now):
         return self.table
 
     def state(self, ahead):

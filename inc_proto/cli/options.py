@@ -27,6 +27,7 @@ bit_rate, byte_count, duration = map(_option, (units.bit_rate, units.byte_count,
 
 # For each of `MediumOptions`, how argparse reads it.
 _MEDIUM_FLAGS: dict[str, dict[str, Any]] = {
+    "mcs": {"metavar": "N", "help": "wifi: the rates to use, such as 2 or 0-4 (default: 0-7)"},
     "txdelay": {"metavar": "TIME", "help": "kiss: from keying up to data (default: 300ms)"},
     "duty_cycle": {"metavar": "SHARE", "help": "kiss: of any hour on the air, such as 10%%"},
     "longest_burst": {"metavar": "TIME", "help": "kiss: of the sender (default: 30s)"},

@@ -61,12 +61,18 @@ class Operation:
     def drain(self, probabilities: Sequence[float]) -> list[float]:
         """How much each queue shrinks on average: a column of the paper's B_in minus B_out."""
         column = [0.0] * len(Queue)
-        for reception, probability in enumerate(probabilities):
-            for queue in self.consumed(reception):
-                column[queue] += probability
-            for queue in self.produced(reception):
-                column[queue] -= probability
+        for reception, queue, sign in self._changes:
+            column[queue] += sign * probabilities[reception]
         return column
+
+    @cached_property
+    def _changes(self) -> list[tuple[int, int, int]]:
+        return [
+            (reception, int(queue), sign)
+            for reception in (NEITHER, FIRST_ONLY, SECOND_ONLY, BOTH)
+            for sign, queues in ((1, self.consumed(reception)), (-1, self.produced(reception)))
+            for queue in queues
+        ]
 
 
 _F1, _F2, _O1, _O2, _MIX = Queue

@@ -42,7 +42,7 @@ class AnnouncingLink(Layer):
     def deadline(self) -> float:
         return min(self._ask.due, self.below.deadline())
 
-    def states(self, names: Sequence[str]) -> Sequence[Sequence[AnnouncedMode]]:
+    def states(self, names: Sequence[str], now: float) -> Sequence[Sequence[AnnouncedMode]]:
         if self._states is None:
             self._states = states_for(self._table, names) if self._table else ()
         return self._states

@@ -11,13 +11,14 @@ from inc_proto.protocol.medium import Medium
 
 # By the start of an address, a module here with `for_sender` and `for_receiver`. Each takes the
 # address, then its options by keyword. Any other address is UDP's.
-_KINDS: dict[str, str] = {"kiss:": "kiss.medium"}
+_KINDS: dict[str, str] = {"kiss:": "kiss.medium", "wifi:": "wifi.medium"}
 _FOR_ALL = ("wait_for_network", "rate")  # A medium need not take notice of these.
 
 
 class MediumOptions(TypedDict, total=False):
     """The options of one kind of medium. Each is a flag too, of the same name."""
 
+    mcs: int | str | None
     txdelay: float | str | None
     duty_cycle: float | str | None
     longest_burst: float | str | None

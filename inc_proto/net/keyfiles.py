@@ -91,14 +91,16 @@ def load_key(path: str | os.PathLike[str]) -> Key:
 def key_for(medium: Medium, names: Iterable[str], key: KeyLike | None, insecure: bool) -> Key:
     """The key to use, which may be left out only on loopback or on purpose."""
     if isinstance(key, str | os.PathLike):
-        return load_key(key)
+        key = load_key(key)
     if not isinstance(key, Key | None):
         raise InputError(f"give the key as a Key or a path, not as {type(key).__name__}")
     if key is None and not (insecure or medium.capabilities.private):
         raise InputError(
             f"{medium.address} is not loopback: give --key (see keygen), or --insecure"
         )
-    return key or Key.public(names)
+    key = key or Key.public(names)
+    medium.use_group_key(key.group)
+    return key
 
 
 def _is_exposed(descriptor: int) -> bool:

@@ -30,6 +30,7 @@ class Capabilities:
     buffer: int = 0xFFFF  # Full frames that it can hold until this station reads them.
     congestible: bool = False  # It takes frames faster than it carries them: find its pace.
     private: bool = False  # Nothing leaves this host, so no key is needed.
+    sounding_interval: float = NEVER  # Seconds between the reports that it needs of each receiver.
     features: Feature = ALL_FEATURES  # Those whose frames it passes on.
     timers: Timers = field(default_factory=Timers)
 
@@ -50,6 +51,19 @@ class Station(Protocol):
         """Run this until the station closes."""
 
 
+class Learner(Protocol):
+    """For a medium that learns the channel from the receivers' authentic reports."""
+
+    def note_report(self, flow: int, heard_at: float, queue: float, now: float) -> None:
+        """Its latest frame reached it at that time, having waited so long in a queue."""
+
+    def learn(self, flow: int, mode: Chances, sent: int, heard: int) -> None:
+        """Of so many frames of data in one of the modes that `states` gave, it heard so many."""
+
+    def figures(self, flow: int) -> tuple[float | None, float | None]:
+        """Its signal in dBm, and the bit rate that suits it."""
+
+
 class Medium:
     """Subclass it, write `send`, and give what is heard to `station.received`.
 
@@ -57,10 +71,14 @@ class Medium:
     """
 
     station: Station
+    learner: Learner | None = None
     address = "this medium"  # As a user would write it.
 
     def __init__(self, time_scale: float = 1.0, **capabilities: Any) -> None:
         self.capabilities = Capabilities(timers=Timers().stretched(time_scale), **capabilities)
+
+    def use_group_key(self, secret: bytes) -> None:
+        """For a medium that can tell this group's frames from others' before the machine does."""
 
     async def open(self, station: Station) -> None:
         self.station = station
@@ -89,7 +107,7 @@ class Medium:
         """Of what was heard, the protocol's frames, and the name by which it knows their source."""
         return frames, source
 
-    def states(self, names: Sequence[str]) -> Sequence[Sequence[Chances]]:
+    def states(self, names: Sequence[str], now: float) -> Sequence[Sequence[Chances]]:
         """For each state that the channel can be in, the modes: their airtime, and who hears.
 
         With none, the sender estimates reception from its ACKs.
@@ -133,10 +151,14 @@ class Layer(Medium):
 
     def __init__(self, below: Medium) -> None:
         self.below, self.capabilities = below, below.capabilities
+        self.learner = below.learner
 
     @property
     def address(self) -> str:  # type: ignore[override]
         return self.below.address
+
+    def use_group_key(self, secret: bytes) -> None:
+        self.below.use_group_key(secret)
 
     async def open(self, station: Station) -> None:
         self.station = station
@@ -162,8 +184,8 @@ class Layer(Medium):
     ) -> tuple[list[bytes], Address]:
         return self.below.receive(frames, source, now)
 
-    def states(self, names: Sequence[str]) -> Sequence[Sequence[Chances]]:
-        return self.below.states(names)
+    def states(self, names: Sequence[str], now: float) -> Sequence[Sequence[Chances]]:
+        return self.below.states(names, now)
 
     def state(self, ahead: int) -> int:
         return self.below.state(ahead)

@@ -23,6 +23,8 @@ class FlowStatistics:
     packets: int  # Decoded in order.
     loss: float
     round_trip: float | None  # Seconds.
+    signal: float | None = None  # In dBm, where the medium tells it.
+    rate: float | None = None  # Bits per second of the mode that suits it, likewise.
 
 
 @dataclass

@@ -4,14 +4,15 @@ The rule: all receivers are sent packets at the same rate, except that none may 
 1.5 times the airtime of the best one. A share that a flow does not use goes to the others.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Protocol
 
-from inc_proto.channel.estimator import ReceptionEstimate
 from inc_proto.coding.backlog import Backlog
 from inc_proto.scheduling.planner import Planner
 
 MAX_AIRTIME_RATIO = 1.5
+# Where the sender picks its moments, a weak receiver gains most while the strong are still there.
+OPPORTUNISTIC_AIRTIME_RATIO = 3
 _LEAST_LIVE_LEVEL = 8  # With fewer, two flows seldom have a repair waiting at the same time.
 
 
@@ -59,11 +60,13 @@ class Admission:
         self._backlog = backlog
         self._shares = [1.0] * backlog.receivers
 
-    def set_shares(self, estimate: ReceptionEstimate, flows: list[int]) -> None:
-        delivery = {flow: estimate.usually_hears(1 << flow) for flow in flows}
+    def set_shares(
+        self, goodput: Callable[[int], float], flows: list[int], ratio: float = MAX_AIRTIME_RATIO
+    ) -> None:
+        delivery = {flow: goodput(flow) for flow in flows}
         best = max(delivery.values(), default=1.0)
         for flow in flows:
-            self._shares[flow] = min(1.0, MAX_AIRTIME_RATIO * delivery[flow] / best)
+            self._shares[flow] = min(1.0, ratio * delivery[flow] / best)
 
     def refill(self, sources: Mapping[int, Source], level: int, now: float) -> None:
         """Admit by shares until the busy flows have `level` fresh packets each, on average."""

@@ -23,6 +23,9 @@ from inc_proto.scheduling.clique import find_clique
 from inc_proto.scheduling.pairing import choose_pairs
 
 _MIXING = (PREMIXING, REACTIVE_CODING)
+# What an overheard or mixed packet still costs, over a fresh one. Where frames go to whoever is
+# strong just then, two receivers are seldom strong together, and a sum seldom serves both.
+_LEFT_TO_PAY, _OPPORTUNISTIC_LEFT_TO_PAY = 0.5, 0.85
 _PRECEDENCE = 1e9  # More than any pressure.
 _CLIQUE_LIFETIME = 8  # Slots for which a sum that was not chosen is offered again unchanged.
 
@@ -59,6 +62,9 @@ class Planner:
         self.patience = 1 << 30
         # What a fresh queue weighs beyond its length, so that choices hold steady as it runs out.
         self.fresh_price = 0
+        # By flow, the airtime that its packets take over the best flow's. Back-pressure would grow
+        # the queues into that ratio, but a file has ended by then.
+        self.worth: dict[int, float] = {}
         self._backlog = backlog
         self._scheme = scheme
         self._estimate = estimate
@@ -176,10 +182,14 @@ class Planner:
         if any(weights[:count]):
             for flow in self.flows:
                 prices[flow] = (weights[flow] or self.boost[flow]) + self.fresh_price
+        for flow, worth in self.worth.items():
+            prices[flow] *= worth
+            prices[count + flow] *= worth
+        share = _OPPORTUNISTIC_LEFT_TO_PAY if self.worth else _LEFT_TO_PAY
         for pair in self._backlog.mixed:
             for flow in pair:
-                prices[count + flow] += prices[flow] / 2
-                prices[2 * count + pair[0]] += prices[flow] / 2
+                prices[count + flow] += share * prices[flow]
+                prices[2 * count + pair[0]] += share * prices[flow]
         return prices
 
     def _urgency(self, oldest: Entry) -> float:

@@ -76,7 +76,9 @@ class RealisticSender:
         if len(self._receptions) >= max(_ESTIMATE_EVERY, self._delay):
             _record(self._estimate, self._receptions, self._backlog.receivers)
             self._receptions.clear()
-            self._admission.set_shares(self._estimate, self._planner.flows)
+            self._admission.set_shares(
+                lambda flow: self._estimate.usually_hears(1 << flow), self._planner.flows
+            )
             if not self._announced:
                 self._planner.set_channel([[self._estimate]])
         self._since_pairing += 1

@@ -4,6 +4,7 @@ from enum import Enum
 
 from inc_proto.errors import IncProtoError, PeerRestartedError, ProtocolError
 from inc_proto.protocol.dialects import VERSION_1, dialect_of
+from inc_proto.protocol.medium import Learner
 from inc_proto.protocol.sending.feedback.in_flight import Verdicts
 from inc_proto.protocol.sending.feedback.rtt import RttEstimate
 from inc_proto.protocol.sending.flows.outbox import Outbox
@@ -39,7 +40,7 @@ class Peer:
         self.epoch = number  # Where its stream's numbers begin.
         self.listening_from = number  # What it missed before this says nothing of its channel.
         self.highest = number - 1  # The latest transmission that it is known to have heard.
-        self.progress_at = now
+        self.progress_at = self.reported_at = now
         self.buffer = self.reordering = 0  # In frames.
         self.has_been_active = False
         self.unanswered_turns = 0
@@ -97,7 +98,7 @@ class Peer:
     def note_heard(self, highest: int, now: float) -> None:
         if self.highest < self.epoch or self.state is not State.ACTIVE:
             self.listening_from = highest + 1
-        self.highest, self.progress_at = highest, now
+        self.highest, self.progress_at, self.reported_at = highest, now, now
 
     def count_loss(self, verdicts: Verdicts) -> int:
         """Gives the frames that it reports as missing though they need not have been lost."""
@@ -110,11 +111,14 @@ class Peer:
             self._heard += (verdicts.heard[self.flow] & ~unseen).bit_count()
         return unseen
 
-    def statistics(self, shared_packets: int) -> FlowStatistics:
+    def statistics(self, shared_packets: int, learner: Learner | None) -> FlowStatistics:
         own = self.outbox.sequencing.decoded - self.outbox.sequencing.first if self.outbox else 0
+        signal, rate = learner.figures(self.flow) if learner else (None, None)
         return FlowStatistics(
             state=self.state.value,
             packets=own + shared_packets,
             loss=1 - self._heard / self._passed if self._heard else 0.0,
             round_trip=self.rtt.smoothed if self.rtt.measured else None,
+            signal=signal,
+            rate=rate,
         )

@@ -50,7 +50,8 @@ class SendSession:
         self.scheduler = Scheduler(settings, out, framer)
         self.upkeep = Upkeep(settings, out, framer, self.scheduler.coder.backlog, seed)
         self._in_flight, self._estimate = out.in_flight, out.channel.estimate
-        runs_ahead = len(names) > 1 and not (settings.rate or medium.capabilities.congestible)
+        is_paced = settings.rate or medium.capabilities.congestible or medium.learner
+        runs_ahead = len(names) > 1 and not is_paced
         self._window = Window(out.in_flight, self._estimate, settings.frame_size, runs_ahead)
         self._polling = Polling(out, now)
         self._has_more = self._has_room = False
@@ -122,7 +123,7 @@ class SendSession:
         # With nobody to hold up, verdicts can wait for a receiver that comes back.
         end = min((in_flight.decided[peer.flow] for peer in self.active), default=in_flight.first)
         self._settle(max(end, in_flight.next - MAX_IN_FLIGHT))
-        if self.out.channel.refresh():
+        if self.out.channel.refresh(now):
             self.scheduler.coder.follow_channel()
         self.out.pacer.rate = self.rate_control.pace(self.out.statistics.bytes_sent, now)
 
@@ -132,6 +133,8 @@ class SendSession:
         if not scheduler.is_serving:
             return
         self.upkeep.send_due(now)
+        if self._polling.is_sounding_due(now) and out.allowance(now):
+            self.upkeep.send_poll(self._polling.flows_to_sound(now), now)
         room = self._window.room(self.active, control.frame_rate)
         room = min(room, control.room(out.statistics.bytes_sent))
         count = out.allowance(now, min(room, scheduler.coder.burst))
@@ -155,6 +158,7 @@ class SendSession:
 
     def statistics(self) -> SenderStatistics:
         coder, in_flight, shared = self.scheduler.coder, self._in_flight, self.scheduler.shared
+        learner = self.out.channel.learner
         settled = max(in_flight.first - self.settings.first_counter, 1)
         return replace(
             self.out.statistics,
@@ -162,7 +166,7 @@ class SendSession:
             backlog=len(coder.backlog) + len(in_flight),
             peak_backlog=coder.peak_backlog,
             feedback_delay=coder.slots_waited / settled,
-            receivers={p.name: p.statistics(shared.delivered[p.flow]) for p in self.peers},
+            receivers={p.name: p.statistics(shared.delivered[p.flow], learner) for p in self.peers},
         )
 
     def _is_lossy(self) -> bool:
@@ -177,6 +181,7 @@ class SendSession:
             self.scheduler.settle(verdicts)
             self.upkeep.settle(verdicts)
             self.out.departures.forget_below(end)
+            self.out.channel.forget_below(end)
 
     def _progressed(self, peer: Peer, highest: int, report: Report, heard: int, now: float) -> None:
         passed = min(highest - peer.highest, report.span)
@@ -196,6 +201,9 @@ class SendSession:
             peer.rtt.add(delay, now)
             sample = Sample(departure, delay, *((passed, heard_count) if was_listening else (1, 1)))
             self.rate_control.take_sample(peer, sample, now)
+            if learner := self.out.channel.learner:
+                learner.note_report(peer.flow, now - report.delay / 1e4, peer.rtt.queue(delay), now)
+                self.out.channel.note_heard(peer.flow, start, passed * was_listening, heard)
             if trace.is_on():
                 rate = self.out.pacer.rate and 8 * self.out.pacer.rate
                 trace.emit(
@@ -203,7 +211,9 @@ class SendSession:
                 )
         if peer.state is not State.ACTIVE:
             self._activate(peer, highest + 1, now)
-        if not unseen and self.out.black_hole.proven(peer.flow, start, passed, heard):
+        # Where small frames go at a slower rate, it is no wonder that they alone are heard.
+        is_telling = not unseen and not self.out.channel.learner
+        if is_telling and self.out.black_hole.proven(peer.flow, start, passed, heard):
             self.hear_only_small_frames.add(peer.name)
 
     def _activate(self, peer: Peer, first_number: int, now: float) -> None:

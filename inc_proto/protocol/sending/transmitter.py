@@ -45,6 +45,10 @@ class Transmitter:
         return max(paced, min(self._capabilities.frame_time, self._longest_frame))
 
     @property
+    def sounding_interval(self) -> float:
+        return self._capabilities.sounding_interval
+
+    @property
     def queued(self) -> int:
         """Frames that the medium has yet to be given."""
         return len(self._frames)
@@ -84,6 +88,7 @@ class Transmitter:
     ) -> None:
         """`extended` has a bit for each frame that is not of version 1."""
         self.black_hole.note(self.in_flight.next, bodies)
+        self.channel.note_sent(self.in_flight.next, modes)
         sealed = self._seal.seal_run(bodies, self.in_flight.next)
         self.in_flight.add(data or [None], bool(data), extended)
         self.extended_run = self.extended_run + len(sealed) if extended else 0

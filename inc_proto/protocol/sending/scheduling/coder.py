@@ -12,6 +12,8 @@ from inc_proto.protocol.sending.scheduling.framing import Framer
 from inc_proto.protocol.sending.transmitter import Transmitter
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.scheduling.admission import (
+    MAX_AIRTIME_RATIO,
+    OPPORTUNISTIC_AIRTIME_RATIO,
     Admission,
     fresh_level,
     fresh_price,
@@ -22,6 +24,7 @@ from inc_proto.scheduling.planner import Planner
 
 # In slots. Each weighs CPU time against how closely the plan follows the queues and the channel.
 _REFILL_EVERY, _MOST_REPEATS, _ESTIMATE_EVERY, _PAIR_EVERY = 48, 32, 64, 4096
+_LONGEST_FADE = 0.5  # Seconds.
 _LAG_MEMORY = 1024  # Slots over which the feedback's lag is averaged.
 
 
@@ -75,6 +78,10 @@ class Coder:
 
     def follow_channel(self) -> None:
         self._planner.set_channel(self._channel.states or [[self._channel.estimate]])
+        if self._channel.learner:
+            goodputs = {flow: self._channel.goodput(flow) for flow in self._planner.flows}
+            best, most = max(goodputs.values(), default=0), OPPORTUNISTIC_AIRTIME_RATIO
+            self._planner.worth = {flow: min(best / at, most) for flow, at in goodputs.items()}
 
     def plan(self, count: int, frame_rate: float, now: float) -> tuple[list[Sent], list[int]]:
         """What to send in up to so many slots, and in which modes."""
@@ -134,7 +141,8 @@ class Coder:
         # The estimate is as old as the feedback, so following it more often gains nothing.
         if self._since_estimate >= max(_ESTIMATE_EVERY, self._feedback_lag):
             self._since_estimate = 0
-            self._admission.set_shares(self._channel.estimate, self._planner.flows)
+            ratio = OPPORTUNISTIC_AIRTIME_RATIO if self._channel.learner else MAX_AIRTIME_RATIO
+            self._admission.set_shares(self._channel.goodput, self._planner.flows, ratio)
             if not self._channel.states:
                 self.follow_channel()
         if self._since_pairing >= _PAIR_EVERY and self._planner.pairs:
@@ -149,6 +157,8 @@ class Coder:
             return
         flows = {number: outbox.flow for number, outbox in self._outboxes.items()}
         level = fresh_level(self._planner, self._feedback_lag)
+        if self._channel.learner:  # A receiver must be able to wait for its channel to come back.
+            level = max(level, int(_LONGEST_FADE * self._frame_rate))
         level = min(level, self._capacity // (4 * len(flows)))
         self._planner.patience = min(patience_at(level), self._window // 2)
         self._planner.fresh_price = fresh_price(self._planner, level)

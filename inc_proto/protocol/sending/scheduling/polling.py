@@ -23,6 +23,7 @@ class Polling:
         self._timer = Backoff()
         self._awaited = out.in_flight.next  # Every active receiver is to report on those below.
         self._asked_at, self._polls = now, 0
+        self._sounded_at = now
         self._busy_at = now  # When data last went either way.
 
     def serve(self, active: Sequence[Peer]) -> None:
@@ -56,6 +57,16 @@ class Polling:
         elif now >= self.poll_due():
             self.await_reports(self._in_flight.next + 1, now, self._is_called())
         return self.awaited
+
+    def is_sounding_due(self, now: float) -> bool:
+        """While data flows, a medium that follows the channel needs fresh reports."""
+        interval = self._out.sounding_interval
+        is_due = self._sounded_at + interval <= now < self._busy_at + interval
+        return is_due and any(peer.reported_at + interval <= now for peer in self._active)
+
+    def flows_to_sound(self, now: float) -> int:
+        self._sounded_at, lately = now, now - self._out.sounding_interval / 2
+        return sum(1 << peer.flow for peer in self._active if peer.reported_at <= lately)
 
     def fallen_silent(self, now: float) -> list[Peer]:
         return [peer for peer in self._behind() if now >= self._silent_at(peer)]

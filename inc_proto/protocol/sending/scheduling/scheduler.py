@@ -142,10 +142,15 @@ class Scheduler:
             bodies.append(block.frame(number))
             block.note_sent(number)
         extended = (1 << count) - 1 if bodies[0][0] != DATA_KIND else 0
-        self._out.send(bodies, now, [None] * count, (), extended)
+        channel, modes = self._out.channel, list[int]()
+        if channel.states:
+            lacking = sum(1 << flow for flow, each in block.standings.items() if each.lacking)
+            lacking &= sum(1 << peer.flow for peer in self._peers)
+            modes = [channel.best_mode(self._out.queued + at, lacking) for at in range(count)]
+        self._out.send(bodies, now, [None] * count, modes, extended)
         self._repairs[block.operation] += count
         if trace.is_on():
-            trace.emit(trace.Scheduled(now, first, count, block.operation, 0))
+            trace.emit(trace.Scheduled(now, first, count, block.operation, max(modes, default=0)))
 
     def _listening(self) -> Listening:
         if not self._receptions:

@@ -1,0 +1,185 @@
+"""Wi-Fi cards in monitor mode, through Linux's packet sockets. They may come and go."""
+
+import asyncio
+import contextlib
+import ctypes
+import errno
+import logging
+import socket
+import struct
+import sys
+import time
+from collections.abc import Callable, Sequence
+
+from inc_proto.errors import IncProtoError, InputError, NetworkError
+from inc_proto.notices import Notices
+from inc_proto.protocol.machine import Batch
+from inc_proto.protocol.medium import Medium, Station
+from inc_proto.wire.wifi import SOURCE_PLACE
+
+# From Linux's headers.
+_ALL_PROTOCOLS, _RADIOTAP_LINK, _ATTACH_FILTER, _TIMESTAMP = 3, 803, 26, 29
+_GET_FLAGS, _GET_MTU, _IS_UP = 0x8913, 0x8921, 1
+_GONE = (errno.ENETDOWN, errno.ENODEV, errno.ENXIO)
+_TIMEVAL = struct.Struct("@ll")
+_FRAMES_PER_WAKE, _LARGEST_READ = 128, 4096
+_RETRY = 0.5  # Seconds between looks for a card that is away.
+
+log = logging.getLogger("inc_proto.net")
+
+
+class Cards(Medium):
+    """All of them listen, and the first that is there sends. `source` gives the address to hear."""
+
+    def __init__(self, devices: Sequence[str], waits: bool, source: Callable[[], bytes]) -> None:
+        super().__init__()
+        if sys.platform != "linux":
+            raise InputError("wifi: needs Linux")
+        self.address = f"wifi:{','.join(devices)}"
+        self._devices, self._waits, self._source = devices, waits, source
+        self._sockets: dict[str, socket.socket] = {}
+        self._notices, self._refusal = Notices(log), ""
+
+    async def open(self, station: Station) -> None:
+        self.station, self._loop = station, asyncio.get_running_loop()
+        self._emptied_at = self._loop.time()
+        try:
+            for device in () if self._waits else self._devices:
+                self._take_up(device)
+            while not self._take_up_all():
+                await asyncio.sleep(_RETRY)
+        except BaseException:
+            await self.close()
+            raise
+        station.run_beside(self._watch())
+
+    async def close(self) -> None:
+        for device in list(self._sockets):
+            self._drop(device)
+
+    def send(self, batches: list[Batch], now: float) -> None:
+        for frame in (frame for batch in batches for frame in batch.frames):
+            device = next((each for each in self._devices if each in self._sockets), None)
+            try:
+                if device:
+                    self._sockets[device].send(frame)
+                    self._refusal = ""
+            except OSError as error:
+                if device and error.errno in _GONE:
+                    self._drop(device)
+                elif error.errno == errno.EMSGSIZE:
+                    advice = f"give a lower --mtu, or run: ip link set {device} mtu 2304"
+                    self.station.fail(NetworkError(f"{device} refuses frames so large; {advice}"))
+                elif error.errno not in (errno.EAGAIN, errno.ENOBUFS):  # Those are plain losses.
+                    self._refusal = error.strerror or ""
+
+    def refusal(self) -> str | None:
+        return self._refusal or None
+
+    def _take_up(self, device: str) -> None:
+        sock = open_card(device, self._source())
+        self._sockets[device] = sock
+        self._loop.add_reader(sock, self._read, device)
+
+    def _take_up_all(self) -> bool:
+        """Whether any card is there."""
+        for device in (each for each in self._devices if each not in self._sockets):
+            try:
+                self._take_up(device)
+            except IncProtoError as error:
+                if isinstance(error.__cause__, PermissionError):
+                    raise
+                self._refusal = str(error)
+                self._notices.warn(f"waiting for the card: {error}")
+        if len(self._sockets) == len(self._devices) and self._notices.clear():
+            log.warning("the card is back")
+        return bool(self._sockets)
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(_RETRY)
+            self._take_up_all()
+
+    def _drop(self, device: str) -> None:
+        with self._sockets.pop(device) as sock:
+            self._loop.remove_reader(sock)
+
+    def _read(self, device: str) -> None:
+        frames, age, emptied_at = [], 0.0, self._emptied_at
+        try:
+            for _ in range(_FRAMES_PER_WAKE):
+                frame, control, _, _ = self._sockets[device].recvmsg(_LARGEST_READ, 32)
+                frames.append(frame)
+        except BlockingIOError:
+            self._emptied_at = self._loop.time()
+        except OSError:
+            self._drop(device)
+        if frames:
+            with contextlib.suppress(IndexError, struct.error):
+                seconds, microseconds = _TIMEVAL.unpack(control[0][2])
+                age = time.time() - seconds - microseconds / 1e6
+            self.station.received(frames, device, min(max(age, 0), self._loop.time() - emptied_at))
+
+
+def open_card(device: str, source: bytes) -> socket.socket:
+    try:
+        sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    except PermissionError as error:
+        advice = "run as root, or with the capability CAP_NET_RAW"
+        raise NetworkError(f"cannot use {device}: {advice}") from error
+    try:
+        _attach_filter(sock, source)  # Before it is bound, so that nothing else slips in.
+        sock.bind((device, _ALL_PROTOCOLS))
+        if sock.getsockname()[3] != _RADIOTAP_LINK:
+            steps = (
+                f"ip link set {device} down; iw {device} set type monitor; ip link set {device} up"
+            )
+            raise NetworkError(f"{device} is not in monitor mode; run: {steps}")
+        if not _ask(sock, device, _GET_FLAGS) & _IS_UP:
+            raise NetworkError(f"{device} is down; run: ip link set {device} up")
+        sock.setblocking(False)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+        sock.setsockopt(socket.SOL_SOCKET, _TIMESTAMP, 1)
+    except BaseException as error:
+        sock.close()
+        if isinstance(error, OSError):
+            raise NetworkError(
+                f"there is no device {device!r}; `iw dev` lists the cards"
+            ) from error
+        raise
+    return sock
+
+
+def mtu_of(device: str) -> int | None:
+    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+        return _ask(sock, device, _GET_MTU)
+    return None
+
+
+def _ask(sock: socket.socket, device: str, request: int) -> int:
+    import fcntl  # Windows has none.
+
+    answer = fcntl.ioctl(sock, request, struct.pack("16s24x", device.encode()))
+    return int(struct.unpack_from("@H" if request == _GET_FLAGS else "@i", answer, 16)[0])
+
+
+def _attach_filter(sock: socket.socket, source: bytes) -> None:
+    """Classic BPF: pass only frames whose second address, behind the radiotap header, is this."""
+    at, high, low = SOURCE_PLACE.start, int.from_bytes(source[:2]), int.from_bytes(source[2:])
+    program = [
+        (0x30, 0, 0, 3),  # Load the high byte of radiotap's length,
+        (0x64, 0, 0, 8),  # shift it,
+        (0x07, 0, 0, 0),  # keep it in X,
+        (0x30, 0, 0, 2),  # load the low byte,
+        (0x4C, 0, 0, 0),  # join the two,
+        (0x07, 0, 0, 0),  # and keep that in X.
+        (0x48, 0, 0, at),  # Load two bytes of the address,
+        (0x15, 0, 3, high),  # and refuse the frame if they differ.
+        (0x40, 0, 0, at + 2),  # The same for the other four.
+        (0x15, 0, 1, low),
+        (0x06, 0, 0, _LARGEST_READ),  # Pass it.
+        (0x06, 0, 0, 0),  # Refuse it.
+    ]
+    code = ctypes.create_string_buffer(b"".join(struct.pack("@HBBI", *step) for step in program))
+    reference = struct.pack("@HP", len(program), ctypes.addressof(code))
+    sock.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, reference)
