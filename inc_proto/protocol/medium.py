@@ -52,10 +52,10 @@ class Station(Protocol):
 
 
 class Learner(Protocol):
-    """For a medium that learns the channel from the receivers' authentic reports."""
+    """For a medium that learns the channel from authentic reports. Its airtimes are in seconds."""
 
-    def note_report(self, flow: int, heard_at: float, queue: float, now: float) -> None:
-        """Its latest frame reached it at that time, having waited so long in a queue."""
+    def note_report(self, flow: int, heard_at: float) -> None:
+        """Its latest frame reached it at that time."""
 
     def learn(self, flow: int, mode: Chances, sent: int, heard: int) -> None:
         """Of so many frames of data in one of the modes that `states` gave, it heard so many."""

@@ -3,7 +3,7 @@
 It weighs real queue lengths, and chooses mode and operation together by pressure over airtime.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, Protocol
 
 from inc_proto.channel.estimator import ReceptionEstimate
@@ -65,6 +65,7 @@ class Planner:
         # By flow, the airtime that its packets take over the best flow's. Back-pressure would grow
         # the queues into that ratio, but a file has ended by then.
         self.worth: dict[int, float] = {}
+        self.held: Collection[int] = ()  # Flows that are to wait for a better moment.
         self._backlog = backlog
         self._scheme = scheme
         self._estimate = estimate
@@ -157,6 +158,8 @@ class Planner:
         backlog, count = self._backlog, self._backlog.receivers
         weights = [0.0] * (3 * count)
         for flow in self.flows:
+            if flow in self.held:
+                continue
             if fresh := backlog.fresh[flow]:
                 weights[flow] = len(fresh) + self.boost[flow]
             overheard = backlog.overheard[flow]
@@ -247,7 +250,7 @@ class Planner:
         modes = self._hears[quality]
         self._clique_life -= 1
         if self._clique_life < 0 or quality != self._clique_quality or to_beat == -float("inf"):
-            waiting = [flow for flow in self.flows if backlog.overheard[flow].entries]
+            waiting = [f for f in self.flows if backlog.overheard[f].entries and f not in self.held]
             if not waiting:
                 self._clique_life = 0
                 return None

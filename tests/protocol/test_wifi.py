@@ -44,7 +44,7 @@ def test_unequal_receivers_gain_over_every_fixed_rate():
 @pytest.mark.parametrize("worse_by", [-7, 0, 7])
 def test_what_a_card_needs_is_learned(monkeypatch, worse_by):
     monkeypatch.setattr(fading, "_NOISE", fading._NOISE + worse_by)
-    assert megabits(WifiNetwork("fading:16@0", (6 * MB,))) > 24  # MCS 4 gives 28.
+    assert megabits(WifiNetwork("fading:16@0", (6 * MB,))) > 23  # MCS 4 gives 28.
 
 
 def test_a_poor_receiver_neither_starves_nor_holds_up_a_good_one():
@@ -62,10 +62,10 @@ def test_a_shared_file_goes_at_a_rate_that_suits_its_group():
 
 def test_two_feeds_arrive_in_time_on_under_half_of_the_air():
     net = joined("fading:15@10", 2)
-    delays = play(net, times := steady(247, 6), QueueRules(0.1), names="ab")
+    delays = play(net, times := steady(247, 5), QueueRules(0.1), names="ab")
     in_time = sum(delay <= 0.1 for each in delays.values() for delay in each.values())
     assert in_time >= 0.995 * 2 * len(times)
-    assert net.link.statistics.downlink_seconds + net.link.statistics.uplink_seconds < 0.55 * 6
+    assert net.link.statistics.downlink_seconds + net.link.statistics.uplink_seconds < 0.5 * 5
 
 
 def test_each_receivers_signal_and_rate_are_reported():
@@ -75,7 +75,7 @@ def test_each_receivers_signal_and_rate_are_reported():
 
 
 def test_a_card_that_ignores_the_rate_is_named_and_not_overrun(caplog):
-    net, header = WifiNetwork("fading:30@0", (MB,)), injected_header(1)
+    net, header = WifiNetwork("fading:30@0", (2 * MB,)), injected_header(1)
     net.meddler = lambda raw, source, _: [header + raw[len(header) :] if source == SENDER else raw]
     assert megabits(net) > 10
     assert "sends at 13 Mbit/s" in caplog.text

@@ -31,8 +31,6 @@ _TIMERS = Timers(silence=1.0)  # A fade at a slow walk can last half a second.
 
 class Wifi(Layer):
     _busy_until: float  # When the frames that the card has been given will have left.
-    _least_queue: float  # Of the reports since ...
-    _queue_seen_at: float  # ... this time.
 
     def __init__(
         self,
@@ -100,14 +98,9 @@ class Wifi(Layer):
 
     # These three are its `Learner`.
 
-    def note_report(self, flow: int, heard_at: float, queue: float, now: float) -> None:
+    def note_report(self, flow: int, heard_at: float) -> None:
         if notes := self._latest_notes.get(flow):
             self._rates.take_notes(flow, notes, heard_at)
-        # Other networks take airtime too, which shows only as a queue in the card.
-        self._least_queue = min(self._least_queue, queue)
-        if now >= self._queue_seen_at + self.capabilities.sounding_interval + self._least_queue:
-            self._busy_until += max(self._least_queue - 2 * _LEAD, 0) / 2
-            self._least_queue, self._queue_seen_at = float("inf"), now
 
     def learn(self, flow: int, mode: Chances, sent: int, heard: int) -> None:
         self._rates.learn(flow, mode, sent, heard)
@@ -119,8 +112,7 @@ class Wifi(Layer):
 
     def _forget(self) -> None:
         self.learner, self._rates = self, Rates(self._allowed, self.capabilities)
-        self._busy_until = self._queue_seen_at = 0.0
-        self._last_mcs, self._least_queue = 0, float("inf")
+        self._busy_until, self._last_mcs = 0.0, 0
         self._latest_notes: dict[int, Notes] = {}  # By the flow that a frame claims to be of.
         self._heard = Notes(0)  # What a receiver tells of the last frame that it heard.
         self._heard_rate: float | None = None

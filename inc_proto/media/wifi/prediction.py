@@ -4,8 +4,9 @@ Two things are learned as it runs: how its signal fades, and what signal its car
 rate. Signals are amplitudes here, since under fading those are nearly normal, and decibels are not.
 """
 
-from math import erf, exp, log, sqrt
+from math import exp, log, sqrt
 from operator import mul
+from statistics import NormalDist
 from typing import NamedTuple
 
 from inc_proto.channel.wifi_rates import SENSITIVITIES
@@ -14,11 +15,14 @@ _MEMORY = 128  # Reports over which the signal's mean, spread and speed are aver
 _FIRST_SPREAD, _FIRST_COHERENCE = 0.4, 0.05  # Of the mean, as for Rayleigh fading; and seconds.
 _READING_ERROR = 0.02  # Its variance, over the signal's. Cards round to a decibel.
 _BETTER_THAN_REQUIRED = 6  # Decibels, as a first guess at any card.
-_SOFTNESS = 0.15  # Reception goes from bad to good within about this share of the needed signal.
-# Decibels by which a surprise moves what a rate is thought to need: at first, and in the end.
-_FIRST_STEP, _LEAST_STEP = 0.3, 0.02
+_SOFTNESS = 0.1  # Reception goes from bad to good within about this share of the needed signal.
+# How far a need may be off, as a share of it: at first, and at the least, so that learning goes on.
+_FIRST_DOUBT, _LEAST_DOUBT = 0.4, 0.03
+_KINSHIP = 0.7  # The correlation of the errors at two rates of one card.
+_MOST_SURPRISE = 3  # Standard deviations. A greater one is a collision, and no lesson.
 _OVERDUE = 3  # Once so many requests for a report have gone unanswered, it is likely in a fade.
 _LEAST_CHANCE = 0.01
+_NORMAL = NormalDist()
 
 
 class Forecast(NamedTuple):
@@ -82,29 +86,32 @@ class SignalTrack:
 
 
 class Sensitivity:
-    """What one card needs for each rate, by online regression on what it has heard."""
+    """What one card needs for each rate: a belief that each outcome sharpens (Bayes' rule)."""
 
     def __init__(self) -> None:
         self._needs = [amplitude(each - _BETTER_THAN_REQUIRED) for each in SENSITIVITIES]
-        self._frames = 0
+        self._doubts = [_FIRST_DOUBT] * len(SENSITIVITIES)  # As shares of the needs.
 
     def chance(self, mcs: int, forecast: Forecast) -> float:
-        need = self._needs[mcs]
-        doubt = sqrt(2 * (forecast.doubt**2 + (_SOFTNESS * need) ** 2))
-        return max((1 + erf((forecast.signal - need) / doubt)) / 2, _LEAST_CHANCE)
+        return max(_NORMAL.cdf(self._margin(mcs, forecast)[0]), _LEAST_CHANCE)
 
-    def learn(self, mcs: int, forecast: Forecast, sent: int, heard: int) -> None:
-        """A surprise at one rate says something of the whole card, and more of that rate."""
-        self._frames += sent
-        step = max(_FIRST_STEP / sqrt(1 + self._frames / 32), _LEAST_STEP)
-        softness = _SOFTNESS * self._needs[mcs]
-        sureness = softness / sqrt(forecast.doubt**2 + softness**2)
-        surprise = (heard - sent * self.chance(mcs, forecast)) / sqrt(sent)
-        factor = amplitude(-step * sureness * surprise)
-        self._needs[mcs] *= factor
-        needs = [need * factor for need in self._needs]
-        # A faster rate never needs less than a slower one.
-        self._needs = [
-            min(need, needs[mcs]) if at < mcs else max(need, needs[mcs])
-            for at, need in enumerate(needs)
-        ]
+    def learn(self, mcs: int, forecast: Forecast, heard: float) -> None:
+        """`heard` is the share of a run of frames. They met one channel, so they count as one."""
+        margin, spread = self._margin(mcs, forecast)
+        margin = min(max(margin, -_MOST_SURPRISE), _MOST_SURPRISE)
+        well, badly = (_NORMAL.pdf(margin) / _NORMAL.cdf(side * margin) for side in (1, -1))
+        surprise = heard * well - (1 - heard) * badly
+        news = heard * well * (well + margin) + (1 - heard) * badly * (badly - margin)
+        weight = self._doubts[mcs] * self._needs[mcs] / spread
+        for at, doubt in enumerate(self._doubts):
+            shared = weight * (1 if at == mcs else _KINSHIP)
+            self._needs[at] *= exp(-shared * doubt * surprise)
+            self._doubts[at] = max(doubt * sqrt(1 - shared**2 * news), _LEAST_DOUBT)
+        for at, need in enumerate(self._needs):  # A faster rate never needs less than a slower one.
+            self._needs[at] = (min if at < mcs else max)(need, self._needs[mcs])
+
+    def _margin(self, mcs: int, forecast: Forecast) -> tuple[float, float]:
+        """By how many standard deviations the signal exceeds the need, and that deviation."""
+        need = self._needs[mcs]
+        spread = sqrt(forecast.doubt**2 + (_SOFTNESS**2 + self._doubts[mcs] ** 2) * need**2)
+        return (forecast.signal - need) / spread, spread

@@ -99,7 +99,7 @@ class Rates:
 
     def learn(self, flow: int, mode: Chances, sent: int, heard: int) -> None:
         if isinstance(mode, Rate) and (forecast := mode.forecasts[flow]):
-            self._cards[flow].learn(mode.mcs, forecast, sent, heard)
+            self._cards[flow].learn(mode.mcs, forecast, heard / sent)
 
     def figures(self, flow: int) -> tuple[float | None, float | None]:
         track = self._signals.get(flow)

@@ -96,7 +96,7 @@ class Broadcaster:
 
     def poll(self, now: float) -> list[Batch]:
         out = self.out
-        out.channel.refresh()
+        out.channel.refresh(now)
         if not self._beacon and now >= self._beacon_due() and out.allowance(now):
             self._make_beacon(now)
         if self._beacon and out.allowance(now):  # Alone, so that no capture shows it in a batch.

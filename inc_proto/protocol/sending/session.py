@@ -45,7 +45,7 @@ class SendSession:
         self.on_change: Callable[[Peer, float], None] = lambda peer, now: None
         self.hear_only_small_frames: set[str] = set()
         self.out = out = Transmitter(settings, medium, frame_key, now)
-        self.rate_control = choose_rate_control(settings.rate, medium.capabilities)
+        self.rate_control = choose_rate_control(settings.rate, medium)
         framer = Framer(settings, seed)
         self.scheduler = Scheduler(settings, out, framer)
         self.upkeep = Upkeep(settings, out, framer, self.scheduler.coder.backlog, seed)
@@ -125,7 +125,7 @@ class SendSession:
         self._settle(max(end, in_flight.next - MAX_IN_FLIGHT))
         if self.out.channel.refresh(now):
             self.scheduler.coder.follow_channel()
-        self.out.pacer.rate = self.rate_control.pace(self.out.statistics.bytes_sent, now)
+        self.out.pacer.rate = self.rate_control.pace(self.out.position, now)
 
     def send_due(self, now: float) -> None:
         out, scheduler, control = self.out, self.scheduler, self.rate_control
@@ -133,10 +133,12 @@ class SendSession:
         if not scheduler.is_serving:
             return
         self.upkeep.send_due(now)
-        if self._polling.is_sounding_due(now) and out.allowance(now):
+        if self._polling.is_sounding_due(scheduler.coder.is_holding_back, now) and out.allowance(
+            now
+        ):
             self.upkeep.send_poll(self._polling.flows_to_sound(now), now)
         room = self._window.room(self.active, control.frame_rate)
-        room = min(room, control.room(out.statistics.bytes_sent))
+        room = min(room, control.room(out.position))
         count = out.allowance(now, min(room, scheduler.coder.burst))
         used = scheduler.fill(count, count == room, control.frame_rate, now)
         self._has_more, self._has_room = used == count < room, used < room
@@ -152,6 +154,8 @@ class SendSession:
 
     def deadline(self) -> float:
         due = self._polling.poll_due()
+        if self.scheduler.coder.is_holding_back:
+            due = min(due, self._polling.sounding_due())
         if self._has_room:
             due = min(due, 0.0 if self._has_more else self.scheduler.due())
         return min(self.out.ready_at(due), self._polling.silence_due())
@@ -202,7 +206,7 @@ class SendSession:
             sample = Sample(departure, delay, *((passed, heard_count) if was_listening else (1, 1)))
             self.rate_control.take_sample(peer, sample, now)
             if learner := self.out.channel.learner:
-                learner.note_report(peer.flow, now - report.delay / 1e4, peer.rtt.queue(delay), now)
+                learner.note_report(peer.flow, now - report.delay / 1e4)
                 self.out.channel.note_heard(peer.flow, start, passed * was_listening, heard)
             if trace.is_on():
                 rate = self.out.pacer.rate and 8 * self.out.pacer.rate

@@ -9,7 +9,7 @@ from inc_proto.protocol.sending.feedback.black_hole import BlackHoleWatch
 from inc_proto.protocol.sending.feedback.channel import KnownChannel
 from inc_proto.protocol.sending.feedback.departures import Departures
 from inc_proto.protocol.sending.feedback.in_flight import InFlight, Sent
-from inc_proto.protocol.sending.pacing.pacer import Pacer
+from inc_proto.protocol.sending.pacing.pacer import WEIGHED_FRAME_TIME, Pacer
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.protocol.timers import Timers
@@ -24,6 +24,9 @@ class Transmitter:
         self.channel = KnownChannel(medium, settings.names)
         self.black_hole = BlackHoleWatch(len(settings.names))
         self.statistics = SenderStatistics(packet_size=settings.packet_size)
+        # The bytes sent. Where the rate changes from frame to frame, they are weighed by airtime.
+        self.position = 0
+        self._weighs = medium.learner is not None and not settings.rate
         self.extended_run = 0  # Frames since the last of version 1.
         self._medium, self._capabilities = medium, medium.capabilities
         self.takes_turns = medium.capabilities.takes_turns
@@ -99,15 +102,19 @@ class Transmitter:
 
     def take_batches(self, is_idle: bool, now: float) -> list[Batch]:
         batch, self._frames, self._modes = Batch(self._frames, None, self._modes), [], []
-        self.departures.add(self.in_flight.next, self.statistics.bytes_sent, is_idle, now)
+        self.departures.add(self.in_flight.next, self.position, is_idle, now)
         return [batch] if batch.frames else []
 
     def _queue(self, frames: list[bytes], modes: Sequence[int]) -> None:
         size = sum(map(len, frames)) + len(frames) * self._capabilities.overhead
-        self.pacer.charge(size)
         self.statistics.transmissions += len(frames)
         self.statistics.bytes_sent += size
         if self.channel.states:
             slots = range(self.queued, self.queued + len(frames))
-            self._modes += modes or map(self.channel.surest_mode, slots)
+            self._modes += (modes := modes or list(map(self.channel.surest_mode, slots)))
+        if self._weighs and modes:
+            mean = sum(self.channel.states[0][mode].airtime for mode in modes) / len(modes)
+            size = int(size * mean / WEIGHED_FRAME_TIME)
+        self.position += size
+        self.pacer.charge(size)
         self._frames += frames

@@ -9,6 +9,7 @@ from inc_proto.coding.packets import members
 from inc_proto.protocol.medium import Medium
 from inc_proto.scheduling.planner import Chances
 
+_FADED = 0.6  # Of a receiver's usual goodput. More saves airtime, and holds a feed back for longer.
 _MEMORY = 2048  # Changes of the medium's states, over which each receiver's goodput is averaged.
 
 
@@ -36,6 +37,10 @@ class KnownChannel:
     def goodput(self, flow: int) -> float:
         """What airtime usually buys for this receiver, in any unit."""
         return self._goodputs[flow] or self.estimate.usually_hears(1 << flow)
+
+    def is_in_a_fade(self, flow: int) -> bool:
+        best = max(mode.any_hears(1 << flow) / mode.airtime for mode in self.states[0])
+        return best < _FADED * self._goodputs[flow]
 
     def state(self, ahead: int) -> int:
         return self._medium.state(ahead) if self.states else 0

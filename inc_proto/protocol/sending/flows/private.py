@@ -91,6 +91,7 @@ class PrivateFlow(Flow):
     delay_aim = 0.05
     is_bulk = True  # Airtime matters more to it than a round trip of a short path.
     risks = DELAY_RISK, DELAY_RISK  # Of a packet's miss: on a busy link, and on an idle one.
+    trusts_feedback = False  # For now, blocks would do no better than the paper's operations.
     may_cut_short = True  # A short packet wastes part of a slot, so the coder asks for few.
 
     def __init__(self, sequencing: Sequencing) -> None:
@@ -109,6 +110,11 @@ class PrivateFlow(Flow):
     @property
     def has_unsent(self) -> bool:
         return self.waiting > 0 or (self.finishing and not self.ended)
+
+    @property
+    def oldest_born(self) -> float:
+        """Of its packets that have yet to arrive and are in no block."""
+        return self._recent.born(max(self.sequencing.decoded, self._blocked_to))
 
     def finish(self) -> None:
         self.finishing = True
@@ -134,11 +140,15 @@ class PrivateFlow(Flow):
     def due(self) -> float:
         """When its oldest packet that is in no block runs short of time."""
         rtt = self.sequencing.rtt
-        if not self._can_repair or rtt.is_slow or (self.is_bulk and not rtt.is_of_a_long_path):
+        if (
+            not self._can_repair
+            or self.trusts_feedback
+            or rtt.is_slow
+            or (self.is_bulk and not rtt.is_of_a_long_path)
+        ):
             return NEVER  # Feedback repairs a stream soon enough, and for less.
-        born = self._recent.born(max(self.sequencing.decoded, self._blocked_to))
         queueing = min(rtt.smoothed - rtt.least, self.delay_aim / 2)
-        return born + _PATIENCE * (self.delay_aim - queueing)
+        return self.oldest_born + _PATIENCE * (self.delay_aim - queueing)
 
     def take_report(self, report: Report, hearing: Hearing) -> None:
         decoded = self.sequencing.decoded

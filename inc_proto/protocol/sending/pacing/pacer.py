@@ -1,5 +1,6 @@
 """A token bucket over bytes on the medium."""
 
+WEIGHED_FRAME_TIME = 0.001  # Where bytes are weighed by airtime, a full frame stands for so much.
 _QUANTUM = 0.001  # Timers are no finer than this.
 _CATCH_UP = 0.02  # So much lateness can be made up for in one burst.
 

@@ -6,9 +6,10 @@ from math import sqrt
 from typing import NamedTuple
 
 from inc_proto.protocol.machine import NEVER
-from inc_proto.protocol.medium import Capabilities
+from inc_proto.protocol.medium import Capabilities, Medium
 from inc_proto.protocol.sending.feedback.departures import Departure
 from inc_proto.protocol.sending.pacing.bottleneck import Bottleneck
+from inc_proto.protocol.sending.pacing.pacer import WEIGHED_FRAME_TIME
 from inc_proto.protocol.sending.peer import Peer
 
 _FIRST_WINDOW = 16  # Frames of bulk data. It doubles each round trip, until a rate is measured.
@@ -142,7 +143,20 @@ class FoundRate(_OnANetwork):
         self._best_reception.clear()
 
 
-def choose_rate_control(rate: float | None, medium: Capabilities) -> RateControl:
+class SharedAir(RateControl):
+    """For a medium that paces itself by airtime, but cannot see what other networks take of it."""
+
+    def __init__(self, medium: Capabilities) -> None:
+        super().__init__(medium, (medium.frame_size + medium.overhead) / WEIGHED_FRAME_TIME)
+        self._model.least_target = medium.timers.ack_delay / 2
+
+    def pace(self, sent: int, now: float) -> float:
+        return self._model.pace(sent, now)
+
+
+def choose_rate_control(rate: float | None, medium: Medium) -> RateControl:
     if rate:
-        return GivenRate(medium, rate)
-    return FoundRate(medium) if medium.congestible else RateControl(medium)
+        return GivenRate(medium.capabilities, rate)
+    if medium.learner:
+        return SharedAir(medium.capabilities)
+    return (FoundRate if medium.capabilities.congestible else RateControl)(medium.capabilities)

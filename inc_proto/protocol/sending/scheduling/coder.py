@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from inc_proto.coding.backlog import Backlog, Transmission
 from inc_proto.limits import backlog_capacity, reorder_window
 from inc_proto.protocol import trace
+from inc_proto.protocol.machine import NEVER
 from inc_proto.protocol.sending.feedback.in_flight import Hearing, Sent, Verdicts
 from inc_proto.protocol.sending.flows.outbox import Outbox
 from inc_proto.protocol.sending.scheduling.framing import Framer
@@ -53,6 +54,10 @@ class Coder:
         """A bit mask of those for which it has packets queued."""
         return sum(1 << flow for flow in self._outboxes if self.backlog.has_work(flow))
 
+    @property
+    def is_holding_back(self) -> bool:
+        return bool(self._planner.held)
+
     def serve(self, outboxes: Mapping[int, Outbox]) -> None:
         """These and no others. The queues of the others wait."""
         self._outboxes = outboxes
@@ -89,6 +94,8 @@ class Coder:
         for flow, outbox in self._outboxes.items():
             if not self.backlog.fresh[flow] and outbox.flow.available(now):
                 self._since_refill = _REFILL_EVERY  # New data is not to wait for the next.
+        if self._channel.learner:
+            self._planner.held = [flow for flow in self._outboxes if self._should_wait(flow, now)]
         while len(planned) < count:
             if not (choice := self._choose(self._out.queued + len(planned), now)):
                 break
@@ -116,6 +123,12 @@ class Coder:
         self.slots_waited += count * (lag - (count + 1) / 2)
         self._feedback_lag += (lag - self._feedback_lag) * min(count / _LAG_MEMORY, 1)
         self._follow_estimate(count)
+
+    def _should_wait(self, number: int, now: float) -> bool:
+        """A live flow sits out a fade, for up to half of its time."""
+        flow = self._outboxes[number].flow
+        has_time = flow.latency and now < flow.oldest_born + flow.latency / 2 < NEVER
+        return bool(has_time) and self._channel.is_in_a_fade(number)
 
     def _count(self, operation: str, ahead: int, frames: int, mode: int, now: float) -> None:
         self.operations[operation] += frames
@@ -166,7 +179,7 @@ class Coder:
         if latencies := [flow.latency for flow in flows.values() if flow.latency]:
             level = live_level(min(latencies), self._frame_rate, len(flows))
             self._planner.patience = 4 * level + int(self._feedback_lag)
-            self._planner.fresh_price = 0
+            self._planner.fresh_price = level if self._channel.learner else 0
             self._refill_every = min(level // 2, _REFILL_EVERY)
         for number, flow in flows.items():
             flow.may_cut_short = not self.backlog.fresh[number]

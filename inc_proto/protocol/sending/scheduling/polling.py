@@ -58,11 +58,15 @@ class Polling:
             self.await_reports(self._in_flight.next + 1, now, self._is_called())
         return self.awaited
 
-    def is_sounding_due(self, now: float) -> bool:
+    def is_sounding_due(self, is_waiting: bool, now: float) -> bool:
         """While data flows, a medium that follows the channel needs fresh reports."""
         interval = self._out.sounding_interval
-        is_due = self._sounded_at + interval <= now < self._busy_at + interval
-        return is_due and any(peer.reported_at + interval <= now for peer in self._active)
+        is_busy = is_waiting or now < self._busy_at + interval
+        return interval < NEVER and is_busy and self.sounding_due() <= now
+
+    def sounding_due(self) -> float:
+        oldest = min((peer.reported_at for peer in self._active), default=NEVER)
+        return max(self._sounded_at, oldest) + self._out.sounding_interval
 
     def flows_to_sound(self, now: float) -> int:
         self._sounded_at, lately = now, now - self._out.sounding_interval / 2

@@ -78,6 +78,8 @@ class Scheduler:
 
     def fill(self, count: int, fills_window: bool, frame_rate: float, now: float) -> int:
         """Use up to so many slots, and say how many were used."""
+        if self._out.channel.learner:
+            self._choose_repair(now)
         repairing = [flow for flow in self.flows if flow.review(now)]
         bidders: list[Flow | Coder] = [*repairing, self.coder] if self._active else [*repairing]
         left = count
@@ -105,6 +107,14 @@ class Scheduler:
     def due(self) -> float:
         """When a flow next wants idle airtime."""
         return min(flow.due() for flow in self.flows)
+
+    def _choose_repair(self, now: float) -> None:
+        """A block that is made in a fade is lost whole. It helps only where another receiver's fade
+        holds up the verdicts."""
+        for peer in self._active:
+            if peer.outbox and (latency := peer.outbox.flow.latency):
+                others = (other.reported_at for other in self._active if other is not peer)
+                peer.outbox.flow.trusts_feedback = min(others, default=now) > now - latency / 2
 
     def _bid(self, bidder: Flow | Coder) -> float:
         return max(self._served.get(bidder, -NEVER), self._last_bid - _RUN)
