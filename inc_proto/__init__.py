@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from inc_proto.channel.files import load_channel
     from inc_proto.channel.mode import Mode
     from inc_proto.channel.model import Channel
+    from inc_proto.live.feed import Feed
     from inc_proto.net.datagrams import DatagramReceiver, DatagramSender
     from inc_proto.net.keyfiles import generate_keys, load_key
     from inc_proto.net.link import Link
@@ -47,6 +48,7 @@ __all__ = [
     "DatagramSender",
     "DeliveryError",
     "Experiment",
+    "Feed",
     "IncProtoError",
     "InputError",
     "Key",
@@ -84,6 +86,7 @@ _HOMES = {
     "channel.files": ("load_channel",),
     "channel.mode": ("Mode",),
     "channel.model": ("Channel",),
+    "live.feed": ("Feed",),
     "net.datagrams": ("DatagramReceiver", "DatagramSender"),
     "net.keyfiles": ("generate_keys", "load_key"),
     "net.link": ("Link",),

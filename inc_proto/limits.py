@@ -65,6 +65,11 @@ def datagram_window(packet_size: int) -> int:
     return reorder_window(packet_size) // 2
 
 
+def feed_history(packet_size: int) -> int:
+    """Packets of a shared feed that its sender keeps, for a viewer that lags."""
+    return datagram_window(packet_size) // 2
+
+
 def overheard_capacity(packet_size: int) -> int:
     """Packets and sums in a receiver's decoding buffer."""
     return min(49152, (72 << 20) // packet_size)

@@ -7,14 +7,14 @@ local HELLO, WELCOME, DATA, PRUNE, CLOSE = 0x11, 0x12, 0x13, 0x14, 0x15
 local JOIN, ACK, SLOT, CHANNEL, QUALITY = 0x18, 0x19, 0x1C, 0x1D, 0x1E
 local REPAIR, SHARED, POLL, RETURN_ACK, RETURN, RELAYS = 0x21, 0x22, 0x23, 0x24, 0x28, 0x2C
 local TURN, ANSWER, CALL = 0x2D, 0x2E, 0x2F
-local BEACON = 0x25
+local BEACON, FEED = 0x25, 0x26
 local NAMES = {
     [TURN] = "TURN", [ANSWER] = "ANSWER", [CALL] = "CALL",
     [HELLO] = "HELLO", [WELCOME] = "WELCOME", [DATA] = "DATA", [PRUNE] = "PRUNE",
     [CLOSE] = "CLOSE", [JOIN] = "JOIN", [ACK] = "ACK", [SLOT] = "SLOT",
     [CHANNEL] = "CHANNEL", [QUALITY] = "QUALITY", [REPAIR] = "REPAIR", [SHARED] = "SHARED",
     [POLL] = "POLL", [RETURN_ACK] = "RETURN_ACK", [RETURN] = "RETURN", [RELAYS] = "RELAYS",
-    [BEACON] = "BEACON",
+    [BEACON] = "BEACON", [FEED] = "FEED",
 }
 local TAG_SIZES = { -- All others have 12.
     [ACK] = 16, [SLOT] = 0, [CHANNEL] = 0, [QUALITY] = 0, [RETURN_ACK] = 0, [RETURN] = 0, [RELAYS] = 0,
@@ -23,7 +23,9 @@ local TAG_SIZES = { -- All others have 12.
 }
 local FIELD_ORDERS = { [2] = true, [256] = true, [257] = true, [65536] = true }
 local IDS_IN_FLOW, SESSION_MARK, SUM_INDEX = 0x8000000, "INC\2", 0xFFFF
-local FEATURES = { "repair", "way_back", "datagrams", "parcels", "files_2", "status", "compact_files" } -- Low bit first.
+local FEATURES = { -- Low bit first.
+    "repair", "way_back", "datagrams", "parcels", "files_2", "status", "compact_files", "feeds",
+}
 local PUBLIC_KEY, SEALED_ACCEPTANCE, SEALED_TERMS = 32, 18, 22 -- Bytes; the last two at least.
 
 local fields = {}
@@ -84,6 +86,7 @@ define("uint8", "txdelay", "Key-up delay, in 10 ms")
 define("uint16", "duty", "Duty cycle, in 0.01%")
 define("uint16", "burst", "Longest burst, in 10 ms")
 define("uint16", "gap", "Longest silence, in seconds")
+define("uint32", "start", "First packet of the window")
 define("bytes", "signer", "Signer's public key")
 define("uint64", "time", "Microseconds since 1970")
 define("uint8", "flags", "Flags (1 feed, 2 repeats, 4 ended)")
@@ -186,7 +189,7 @@ function Reader:group(label, read)
 end
 
 local function is_counted(kind)
-    return kind >= HELLO and kind <= CLOSE or kind >= REPAIR and kind <= POLL
+    return kind >= HELLO and kind <= CLOSE or kind >= REPAIR and kind <= POLL or kind == FEED
 end
 
 -- What each wrapper may hold.
@@ -314,6 +317,13 @@ bodies[SHARED] = function(r)
     check(r:bytes("payload"), "no payload")
     local part = index == SUM_INDEX and "a sum" or "packet " .. index
     return string.format("#%d parcel %d, %s of %d, flows 0x%x", number, parcel, part, count, flows)
+end
+
+bodies[FEED] = function(r)
+    local last, number = r:uint("last", 1), r:uint("number", 4)
+    local flows, start = r:uint("flows", 4), r:uint("start", 4)
+    check(r:bytes("payload"), "no payload")
+    return string.format("#%d %d packets from %d, flows 0x%x", number, last + 1, start, flows)
 end
 
 bodies[BEACON] = function(r)
@@ -446,7 +456,7 @@ local WRAPPER_SIZES = { [SLOT] = 6, [RETURN] = 2, [RETURN_ACK] = 2 }
 local COUNTER_PLACES = {
     [HELLO] = 5, [WELCOME] = 5, [DATA] = 2, [PRUNE] = 2, [CLOSE] = 1,
     [JOIN] = 6, [ACK] = 2, [SLOT] = 1,
-    [REPAIR] = 2, [SHARED] = 1, [POLL] = 1, [RETURN] = 4, [RETURN_ACK] = 4,
+    [REPAIR] = 2, [FEED] = 2, [SHARED] = 1, [POLL] = 1, [RETURN] = 4, [RETURN_ACK] = 4,
 }
 local MAX_SEGMENTS, SMALLEST_FRAME, NEAR, NEAR_IF_SHORT = 64, 17, 4096, 64
 

@@ -29,6 +29,7 @@ _COUNTER_PLACES: dict[int, int] = {
     Kind.ACK: 2,
     Kind.SLOT: 1,
     ExtendedKind.REPAIR: 2,
+    ExtendedKind.FEED: 2,
     ExtendedKind.SHARED: 1,
     ExtendedKind.POLL: 1,
     ExtendedKind.RETURN: 4,

@@ -52,6 +52,12 @@ def _details(entry: Entry, fields: Entry) -> str:
                 f"{number} parcel {fields['parcel']}, {part} of {fields['count']}, "
                 f"for flows {_listed(members(fields['flows']))}, {fields['payload_size']} bytes"
             )
+        case "FEED":
+            part = f"a sum of {fields['last'] + 1} from" if fields["last"] else "packet"
+            return (
+                f"{number} {part} {fields['start']}, "
+                f"for flows {_listed(members(fields['flows']))}, {fields['payload_size']} bytes"
+            )
         case "BEACON":
             content = "a feed from packet {}" if fields["flags"] & Flag.FEED else "{} blocks"
             flags = [flag.name for flag in (Flag.REPEATS, Flag.ENDED) if fields["flags"] & flag]

@@ -6,7 +6,14 @@ from functools import partial
 from typing import Any
 
 from inc_proto.coding.packets import nearest, packet_id
-from inc_proto.conformance import own_coding, own_extensions, own_layouts, own_radio, own_sealing
+from inc_proto.conformance import (
+    own_broadcast,
+    own_coding,
+    own_extensions,
+    own_layouts,
+    own_radio,
+    own_sealing,
+)
 from inc_proto.conformance.lines import (
     ERROR,
     OK,
@@ -60,6 +67,7 @@ class OwnImplementation:
             "receive": self._receive,
             **own_extensions.VERBS,
             **own_radio.VERBS,
+            **own_broadcast.VERBS,
         }
 
     def ask(self, verb: str, values: Values) -> Answer:

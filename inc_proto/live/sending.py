@@ -11,6 +11,7 @@ from typing import NoReturn
 from inc_proto.errors import IncProtoError, TransferError
 from inc_proto.limits import MAX_DATAGRAM, MAX_QUEUED_BYTES, MAX_QUEUED_DATAGRAMS
 from inc_proto.net.datagrams import DatagramSender
+from inc_proto.net.feeds import SharedFeed
 from inc_proto.net.sender import Sender
 from inc_proto.notices import Notices
 from inc_proto.reconnecting import keep_connected
@@ -29,7 +30,10 @@ class SentCounts:
 class SentFeed:
     """While the receiver is away, datagrams wait here, within the bounds of a flow's own queue."""
 
-    def __init__(self, sender: Sender, name: str, latency: float | None) -> None:
+    def __init__(
+        self, sender: Sender, name: str, latency: float | None, shared: SharedFeed | None = None
+    ) -> None:
+        self._shared = shared
         self._sender, self._name, self._latency = sender, name, latency
         self._time = asyncio.get_running_loop().time
         self._flow: DatagramSender | None = None
@@ -64,6 +68,8 @@ class SentFeed:
     async def serve(self) -> NoReturn:
         """Raises only what another try would not mend, such as a receiver that is too old."""
         call = functools.partial(self._sender.open_datagrams, self._name, self._latency)
+        if self._shared:
+            call = functools.partial(self._sender.open_viewer, self._name, self._shared)
         await keep_connected(
             call, self._carry, _log, calling=True, meanwhile="its feed waits for it"
         )

@@ -14,6 +14,7 @@ from inc_proto.net.arguments import as_names, as_timeout
 from inc_proto.net.connections import Connection, StreamTransport
 from inc_proto.net.datagrams import DatagramReceiver
 from inc_proto.net.driver import Driver, log
+from inc_proto.net.feeds import HeardFeed
 from inc_proto.net.keyfiles import KeyLike, key_for
 from inc_proto.net.one_way.listening import Listening
 from inc_proto.net.reading import Reading, move_on_from
@@ -125,6 +126,8 @@ class Receiver:
 
     async def accept_datagrams(self) -> DatagramReceiver:
         """As `accept`, for datagrams."""
+        if self.one_way:
+            return HeardFeed(await self.one_way.accept("a feed", feed=True), self._driver)
         return DatagramReceiver(await self._accept_with(Feature.DATAGRAMS, "datagrams"))
 
     def hand_over(self) -> None:

@@ -13,6 +13,7 @@ from inc_proto.net.arguments import as_integer, as_latency, as_names, as_rate, a
 from inc_proto.net.connections import Connection, StreamTransport
 from inc_proto.net.datagrams import DatagramSender, ForIp
 from inc_proto.net.driver import Driver
+from inc_proto.net.feeds import VIEWING, SharedFeed
 from inc_proto.net.keyfiles import KeyLike, key_for
 from inc_proto.net.one_way.broadcasting import Broadcasting
 from inc_proto.net.reading import Reading
@@ -151,6 +152,17 @@ class Sender:
         rules = QueueRules(as_latency(latency), fair, **ip)
         writing = await self._open_with(name, Feature.DATAGRAMS, "datagrams")
         return DatagramSender(writing, rules)
+
+    def share_feed(self, latency: float | None) -> SharedFeed:
+        """For `Feed`, as is `open_viewer`."""
+        return SharedFeed(self._running().driver, latency)
+
+    async def open_viewer(self, name: str, feed: SharedFeed) -> DatagramSender:
+        """A receiver that cannot share the feed gets a flow of its own."""
+        writing = await self._open_with(name, Feature.DATAGRAMS, "datagrams")
+        if VIEWING in writing.outbox.features:
+            return feed.admit(writing)
+        return DatagramSender(writing, QueueRules(feed.latency))
 
     @property
     def parcel_size(self) -> int:

@@ -1,20 +1,27 @@
 """What many read and only one may write: a secret that the readers share, and a signing key.
 
-A one-way broadcast tells both in its beacons. docs/spec/one-way.md is the specification.
+A one-way broadcast tells both in its beacons, and a shared feed in each viewer's ticket.
+docs/spec/one-way.md and docs/spec/feeds.md are the specification.
 """
 
 from collections.abc import Sequence
 from enum import IntFlag
+from functools import lru_cache
 from typing import NamedTuple
 
+from construct import Bytes, GreedyBytes, Int16ub, Int64ub, Struct, this
 from cryptography.exceptions import InvalidSignature, InvalidTag
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from inc_proto.errors import ProtocolError
+from inc_proto.limits import MAX_MTU
 from inc_proto.wire import extension
 from inc_proto.wire.cleartext import Cipher, ClearKey, cipher_for, like
-from inc_proto.wire.extension import WRAPPED_SIZE, ExtendedKind
+from inc_proto.wire.datagrams import Content, PacketSeal
+from inc_proto.wire.extension import LEAST_BROADCAST_PACKET, WRAPPED_SIZE, ExtendedKind
+from inc_proto.wire.frames import GCM_TAG_SIZE, parse_exactly, rule
 from inc_proto.wire.keys import Key, derive
+from inc_proto.wire.records import REKEY_EVERY
 from inc_proto.wire.tickets import KEY_SIZE, apply_key
 
 SIGNATURE_SIZE = 64
@@ -68,6 +75,57 @@ class SigningKeys(ReadingKeys):
     def seal_block(self, index: int, plaintext: bytes) -> bytes:
         ciphertext = self._encrypt(index, plaintext)
         return self.sign(index, len(ciphertext).to_bytes(_LENGTH_SIZE) + ciphertext)
+
+
+class FeedSeal(PacketSeal):
+    """Packets of datagrams, each signed. Keys are not chained, as a viewer may begin anywhere."""
+
+    def __init__(self, keys: ReadingKeys) -> None:
+        self._keys = keys
+        self._cipher_of = lru_cache(2)(lambda at: cipher_for(keys.key_for(f"feed {at}", 32)))
+
+    def seal(self, index: int, content: Content, last: bool) -> bytes:
+        assert isinstance(self._keys, SigningKeys)
+        return self._keys.sign(index, super().seal(index, content, last))
+
+    def open(self, index: int, packet: bytes) -> tuple[Content, bool]:
+        size = 3 + int.from_bytes(packet[1:3]) + GCM_TAG_SIZE + SIGNATURE_SIZE
+        return super().open(index, self._keys.verify(index, packet[:size]))
+
+    def forget_below(self, index: int) -> None:
+        """The secret gives every key, so there is none to erase."""
+
+    def _cipher(self, index: int) -> Cipher:
+        return self._cipher_of(index // REKEY_EVERY)
+
+
+FEED_TICKET = Struct(
+    "signer" / Bytes(32) * "The feed's Ed25519 public key",
+    "secret" / Bytes(KEY_SIZE) * "From which its keys come",
+    "packet_size" / Int16ub * "Bytes in its longest packet",
+    rule(this.packet_size >= LEAST_BROADCAST_PACKET, "a packet size below 128"),
+    rule(this.packet_size <= MAX_MTU, "one above 9000"),
+    "first" / Int64ub * "The index of the viewer's first packet",
+    "later" / GreedyBytes * "Empty; ignore it",
+)
+
+
+def viewer_key(datagram_key: bytes) -> bytes:
+    """A flow of datagrams under this key holds a ticket."""
+    return derive(datagram_key, b"", "3 viewer", 32)
+
+
+def feed_ticket(keys: ReadingKeys, packet_size: int, first: int) -> bytes:
+    fields = {"signer": keys.signer, "secret": bytes(keys.secret), "later": b""}
+    ticket: bytes = FEED_TICKET.build(fields | {"packet_size": packet_size, "first": first})
+    return ticket
+
+
+def read_feed_ticket(ticket: bytes, datagram_key: bytes) -> tuple[ReadingKeys, int, int]:
+    """The arguments of `feed_ticket`. The feed is in clear text if the viewer's own flow is."""
+    fields = parse_exactly(FEED_TICKET, ticket)
+    keys = ReadingKeys(fields.signer, like(datagram_key, fields.secret))
+    return keys, fields.packet_size, fields.first
 
 
 class Flag(IntFlag):

@@ -46,6 +46,7 @@ class Feature(IntFlag):
     FILES_2 = 16
     STATUS = 32
     COMPACT_FILES = 64
+    FEEDS = 128
 
 
 NO_FEATURES, ALL_FEATURES = Feature(0), ~Feature(0)
@@ -59,12 +60,15 @@ class ExtendedKind(IntEnum):
     POLL = 0x23
     RETURN_ACK = 0x24
     BEACON = 0x25
+    FEED = 0x26
     RETURN = 0x28
     RELAYS = 0x2C
 
 
 # Sent to everyone with a transmission number and a tag, as DATA is.
-NUMBERED = frozenset({ExtendedKind.REPAIR, ExtendedKind.SHARED, ExtendedKind.POLL})
+NUMBERED = frozenset(
+    {ExtendedKind.REPAIR, ExtendedKind.SHARED, ExtendedKind.POLL, ExtendedKind.FEED}
+)
 
 OFFER = Struct(
     "features" / Int16ub * "The features that the sender offers",
@@ -109,6 +113,15 @@ SHARED = Struct(
     rule(len_(this.payload) > 0, "no payload"),
 )
 
+FEED = Struct(
+    "last" / Int8ub * "Packets in the window, less one",
+    NUMBER,
+    "flows" / Int32ub * "Bit k (of value 2^k): flow k views this feed",
+    "start" / Int32ub * "The index of the window's first packet, low 32 bits",
+    "payload" / GreedyBytes * "The sum; or if `last` is 0, the packet itself",
+    rule(len_(this.payload) > 0, "no payload"),
+)
+
 POLL = Struct(NUMBER, "flows" / Int32ub * "Bit k (of value 2^k): flow k is to acknowledge now")
 
 RETURN = Struct(*FLOW, "frame" / GreedyBytes * "A whole DATA, PRUNE or REPAIR of the way back")
@@ -150,10 +163,11 @@ class Status(IntEnum):
 
     TAKEN = 1  # The bytes that the application has taken, which were all authenticated.
     LEFT = 2  # With the outcome `failed`: it took so many and stopped, with no objection.
+    FEED = 7  # A viewer's first packet of the feed that it has neither had nor given up.
 
 
 STATUS_ITEM = Struct(
-    "code" / Int8ub * "1 taken, 2 left; ignore any other",
+    "code" / Int8ub * "1 taken, 2 left, 7 feed; ignore any other",
     "value" / Prefixed(Int8ub, GreedyBytes) * "An unsigned integer; empty for 0",
 )
 
@@ -170,6 +184,7 @@ FRAMES: dict[int, tuple[Any, int]] = {
     ExtendedKind.POLL: (POLL, TAG_SIZE),
     ExtendedKind.RETURN_ACK: (RETURN_ACK, 0),
     ExtendedKind.BEACON: (BEACON, 0),
+    ExtendedKind.FEED: (FEED, TAG_SIZE),
     ExtendedKind.RETURN: (RETURN, 0),
     ExtendedKind.RELAYS: (RELAYS, 0),
 }
@@ -196,8 +211,9 @@ def _header(definition: Any) -> struct.Struct:
 
 
 _REPAIR_HEADER, _SHARED_HEADER, _POLL_HEADER = map(_header, (REPAIR, SHARED, POLL))
+_FEED_HEADER = _header(FEED)
 SHARED_SHORTFALL = 8  # A parcel's packets are so much smaller, so that SHARED fits where DATA does.
-SHARED_OVERHEAD = _SHARED_HEADER.size + TAG_SIZE
+SHARED_OVERHEAD, FEED_OVERHEAD = _SHARED_HEADER.size + TAG_SIZE, _FEED_HEADER.size + TAG_SIZE
 RETURN_HEADER_SIZE = 2
 
 
@@ -227,6 +243,18 @@ class Shared(NamedTuple):
         return _SHARED_HEADER.pack(ExtendedKind.SHARED, number & LOW_32, *fields) + payload
 
 
+class Feed(NamedTuple):
+    last: int
+    number: int
+    flows: int
+    start: int
+    payload: bytes
+
+    def build(self) -> bytes:
+        fields = self.last, self.number & LOW_32, self.flows, self.start & LOW_32
+        return _FEED_HEADER.pack(ExtendedKind.FEED, *fields) + self.payload
+
+
 class Poll(NamedTuple):
     number: int
     flows: int
@@ -235,18 +263,28 @@ class Poll(NamedTuple):
         return _POLL_HEADER.pack(ExtendedKind.POLL, self.number & LOW_32, self.flows)
 
 
-def parse_numbered(frame: bytes) -> Repair | Shared | Poll:
+Numbered = Repair | Shared | Feed | Poll
+_HEADERS: dict[int, struct.Struct] = {
+    ExtendedKind.REPAIR: _REPAIR_HEADER,
+    ExtendedKind.SHARED: _SHARED_HEADER,
+    ExtendedKind.FEED: _FEED_HEADER,
+}
+
+
+def parse_numbered(frame: bytes) -> Numbered:
     """Check the form of a frame whose first byte is in NUMBERED, but not its tag."""
     if frame[0] == ExtendedKind.POLL:
         if len(frame) != _POLL_HEADER.size + TAG_SIZE:
             raise ProtocolError("POLL has the wrong length")
         return Poll._make(_POLL_HEADER.unpack_from(frame)[1:])
-    header = _REPAIR_HEADER if frame[0] == ExtendedKind.REPAIR else _SHARED_HEADER
+    header = _HEADERS[frame[0]]
     if len(frame) <= header.size + TAG_SIZE:
         raise ProtocolError("no payload")
     fields = (*header.unpack_from(frame)[1:], frame[header.size : -TAG_SIZE])
     if header is _REPAIR_HEADER:
         return Repair._make(fields)
+    if header is _FEED_HEADER:
+        return Feed._make(fields)
     shared = Shared._make(fields)
     in_range = shared.position < shared.packets or shared.position == SUM_INDEX
     if not in_range or not 1 <= shared.packets <= MAX_PARCEL_PACKETS:

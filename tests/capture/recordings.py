@@ -15,6 +15,7 @@ from inc_proto.wire.frames import Kind
 from tests.one_way.air import broadcast
 from tests.protocol import live
 from tests.protocol.networks import idle, network, states
+from tools.soak.broadcast import Show
 
 PORTS = {SENDER: 50000, LINK: 50001, "a": 50002, "é": 50003, "b": 50003, "c": 50004}
 
@@ -50,7 +51,7 @@ def record(field=256, key=None, first_counter=0):
 def record_extended(key=None):
     """A live feed for a, a parcel for a and b, and b's way back, beside c of version 1.
 
-    A one-way broadcast follows.
+    A shared feed and a one-way broadcast follow.
     """
     net = network("loss:0.3", (0, 0, 0), {"delay": 0.02}, key)
     net.at_sender, net.at_receiver, datagrams = lambda: None, lambda name: None, tap(net)
@@ -59,6 +60,7 @@ def record_extended(key=None):
     net.receivers["b"].reverse(net.receivers["b"].latest, net.now).write(bytes(3000))
     live.share(net, [Random(0).randbytes(9000)], ["a", "b"])
     live.feed(net, ["a"], per_second=200, seconds=0.2, latency=0.06, size=300)
+    Show(net, 0.2, "b", size=300).play(0.1)
     net.sender.abort("c", TransferError("enough"), net.now)
     idle(net, 2.5)
     return datagrams + [(frame, *datagrams[0][1:]) for frame in broadcast(net.key)]

@@ -58,7 +58,9 @@ def test_the_lines_say_what_cannot_be_opened(tmp_path, capsys):
     assert main(["dissect", str(write_pcap(tmp_path / "run.pcap", extended_recording()))]) == 0
     text = capsys.readouterr().out
     for words in [
-        "offers repair,way_back,datagrams,parcels,files_2,status,compact_files [tag good]",
+        "offers repair,way_back,datagrams,parcels,files_2,status,compact_files,feeds [tag good]",
+        "packet 0, for flows 1, ",
+        "1 blocks, for 2 names, ended",
         "accepts repair,way_back,",
         ", extended [tag good]",
         " packets from 0:",

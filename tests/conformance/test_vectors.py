@@ -35,6 +35,7 @@ EXTENSION_DIGESTS = {
     "datagrams": "931b29b3067e4b71ec084dcb78d06214006e2bb70d2f1bdbf8c197caa7cf5679",
     "files-2": "2154fd5ddcec1de3e7e1dfe6b47a2d7d0aed80c42fd1ee175c3658190818f3d1",
     "radio": "1cee51cbfa08e8899f36c7b91f439d942ff8a0caaf3f3498e80174972a1c5ef1",
+    "broadcast": "b627c419e1821e16a5ddeaa1ef50b288f0d860fa13dc2c6f5c656b2cec357008",
 }
 OWN_SERVER = [sys.executable, "-m", "inc_proto", "conformance", "--serve"]
 

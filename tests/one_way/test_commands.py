@@ -1,5 +1,9 @@
+import contextlib
 import json
 import signal
+import socket
+
+import pytest
 
 from inc_proto import generate_keys
 from tests.commands import ANY_PORT
@@ -57,3 +61,50 @@ def test_bad_flags(start, make):
     }
     for words, command in commands.items():
         command.fails(2, words)
+
+
+def player():
+    sock = socket.socket(type=socket.SOCK_DGRAM)
+    sock.bind(("127.0.0.1", 0))
+    sock.settimeout(0.05)
+    return sock, f"udp://127.0.0.1:{sock.getsockname()[1]}"
+
+
+def play_until_all_have_it(sender, players):
+    port = int(sender.address().rpartition(":")[2])
+    for sock in players:
+        with sock:
+            for _ in range(1000):
+                sock.sendto(b"news", ("127.0.0.1", port))
+                with contextlib.suppress(TimeoutError):
+                    assert sock.recv(100) == b"news"
+                    break
+            else:
+                pytest.fail("a viewer got nothing")
+    sender.send_signal(signal.SIGTERM)
+    return json.loads(sender.succeeds())
+
+
+def test_a_feed_goes_one_way(start):
+    sock, out = player()
+    listener, to = listen(start, "--once", "--json", out=out)
+    report = play_until_all_have_it(start("send", "a=udp://127.0.0.1:0", "--json", *to), [sock])
+    assert report["confirmed"] is False
+    assert json.loads(listener.succeeds())["delivered"] <= report["feeds"]["a"]["sent"] > 0
+
+
+def test_new_viewers_share_a_feed_and_an_old_one_gets_its_own(start, sides):
+    players, places = [], []
+    for name, side in zip("abc", ("now", "now", "0.2"), strict=True):
+        sock, out = player()
+        players.append(sock)
+        viewer = sides[side]("receive", name, "--listen", ANY_PORT, "--out", out)
+        places.append(f"{name}={viewer.address()}")
+    link = start("link", *places, "--listen", ANY_PORT, "--channel=loss:0.1")
+    free, feed = player()
+    free.close()
+    sender = start("send", *"abc", "--all", feed, "--to", link.address(), "--json", "--quiet")
+    report = play_until_all_have_it(sender, players)
+    assert {flow["state"] for flow in report["receivers"].values()} == {"done"}
+    assert all(counts["sent"] == counts["offered"] for counts in report["feeds"].values())
+    assert report["operations"]["Feed"] >= report["feeds"]["a"]["sent"]

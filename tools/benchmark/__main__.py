@@ -23,6 +23,7 @@ from tools.benchmark import (
     radio,
     short,
     tunnel,
+    viewers,
 )
 from tools.benchmark.harness import Workspace
 
@@ -48,6 +49,7 @@ SECTIONS = {
     "files": folders.many_files,
     **fleet.SECTIONS,
     **one_way.SECTIONS,
+    **viewers.SECTIONS,
     "airtime": airtime.two_receivers,
     "receivers": airtime.many_receivers,
     "short": short.airtime,

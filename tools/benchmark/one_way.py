@@ -2,6 +2,12 @@
 
 from functools import partial
 
+import numpy as np
+
+from inc_proto.coding.coefficients import selection
+from inc_proto.coding.linear import BlockDecoder
+from inc_proto.limits import MAX_PARCEL_PACKETS
+from inc_proto.protocol.one_way.provision import RISK, Provision
 from tools import lan
 from tools.benchmark.compared import no_namespaces
 from tools.benchmark.fleet import MBIT, SIZE, TO, bytes_sent
@@ -95,4 +101,29 @@ def memory(work, runs):
         row(label, *(f"{peak[end] / MB:.0f} MB" for end in ("sender", "listener")))
 
 
-SECTIONS = {"one-way": efficiency, "carousel": carousel, "one-way-memory": memory}
+def _failures(loss, frames, blocks):
+    """Only a block with few frames to spare is decoded: with 30, one in 10^9 would fail."""
+    random, failed = np.random.default_rng(0), 0
+    heard = random.binomial(frames, 1 - loss, blocks)
+    for count in heard[heard < MAX_PARCEL_PACKETS + 30]:
+        decoder, first = BlockDecoder(MAX_PARCEL_PACKETS, 1), int(random.integers(1 << 32))
+        for at in sorted(random.permutation(frames)[:count].tolist()):
+            if at < MAX_PARCEL_PACKETS:
+                decoder.add_packet(at, b"")
+            elif decoder.lacking:
+                decoder.add_sum(selection(first + at, MAX_PARCEL_PACKETS), b"")
+        failed += decoder.lacking > 0
+    return failed
+
+
+def risk(work, runs):
+    """With no clock: the frames that each block of 10 MB gets, through the real decoder."""
+    blocks = 200_000 * runs
+    heading("Loss", "Frames for 1024 packets", "Blocks", "Failures allowed for", "Failures")
+    for loss in (0.1, 0.3):
+        (frames,) = Provision(loss, 8, 0).frames([MAX_PARCEL_PACKETS], is_all=False)
+        failed = _failures(loss, frames, blocks)
+        row(f"{loss:.0%}", frames, f"{blocks:,}", f"{blocks * RISK / 8:g}", failed)
+
+
+SECTIONS = {"one-way": efficiency, "risk": risk, "carousel": carousel, "one-way-memory": memory}

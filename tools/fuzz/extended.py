@@ -21,11 +21,12 @@ from inc_proto.wire.frames import Kind
 from inc_proto.wire.records import RecordWriter
 from inc_proto.wire.reports import parse_report
 from inc_proto.wire.sealing import AckSeal, FrameSeal
+from tools.fuzz.broadcast import BROADCAST_FRAMES
 from tools.fuzz.scripts import KEY, NAMES, TAG, pieces, report, script
 from tools.key_holder import KeyHolder
 
 _SIZE = 256  # Of a packet.
-_NUMBER_AT = {Kind.DATA: 2, Kind.PRUNE: 2, ExtendedKind.REPAIR: 2}  # The others have it at 1.
+_NUMBER_AT = {Kind.DATA: 2, Kind.PRUNE: 2, ExtendedKind.REPAIR: 2, ExtendedKind.FEED: 2}  # Else 1.
 _STEP = 0.02  # Seconds.
 
 
@@ -268,7 +269,7 @@ _WRAPPED = [*(body + TAG for body in _RETURNS), b"\x24\0\x19" + bytes(30), b"\x2
 EXTENDED_FRAMES = [*(body + TAG for body in _NUMBERED), *_WRAPPED]
 
 EXTENDED_TARGETS = {
-    "extended_frame": (extended_frame, EXTENDED_FRAMES),
+    "extended_frame": (extended_frame, EXTENDED_FRAMES + BROADCAST_FRAMES),
     "extended_report": (extended_report, [each[2:] for each in _REPORTS]),
     "datagram_content": (datagram_content, [each[2:] for each in _PACKETS_IN_TURN]),
     "neighbour": (

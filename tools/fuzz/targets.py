@@ -4,6 +4,7 @@ A target may raise only when it has found a fault. __main__.py drives them with 
 tests with seeded mutations.
 """
 
+from tools.fuzz.broadcast import BROADCAST_TARGETS
 from tools.fuzz.extended import EXTENDED_TARGETS
 from tools.fuzz.files import VALID_ANSWERS, VALID_DOWNLOADS, download, upload
 from tools.fuzz.formats import FORMAT_TARGETS
@@ -20,6 +21,7 @@ TARGETS = {
     **EXTENDED_TARGETS,
     **FORMAT_TARGETS,
     **RADIO_TARGETS,
+    **BROADCAST_TARGETS,
     "inner": (inner_packet, VALID_PACKETS),
     "logs": (logs, VALID_LOGS),
     "download": (download, VALID_DOWNLOADS),
@@ -28,4 +30,4 @@ TARGETS = {
 
 # These only parse, and are ten to a hundred times faster than those that run a machine.
 PARSERS = {"frame", "extended_frame", "extended_report", "datagram_content", "channel", "inner"}
-PARSERS |= {"kiss", "ax25"}
+PARSERS |= {"kiss", "ax25", "listener_state", "ticket"}

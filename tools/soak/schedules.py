@@ -19,7 +19,7 @@ from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.executors import chosen_executor, run_all
 from inc_proto.sim.virtual_network import SENDER, VirtualNetwork
 from inc_proto.wire.keys import Key
-from tools.soak import turns
+from tools.soak import broadcast, turns
 from tools.soak.traffic import Traffic
 
 TIMEOUT = 30.0
@@ -149,6 +149,7 @@ def main(arguments=None):
     parser.add_argument("count", type=int, nargs="?", default=10_000)
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("--turns", action="store_true", help="on a half-duplex radio")
+    parser.add_argument("--broadcast", action="store_true", help="feeds for many, and one way")
     add_executor_options(parser)
     args = parser.parse_args(arguments)
     with (
@@ -156,8 +157,9 @@ def main(arguments=None):
         counting_progress(f"batches of {BATCH} schedules", quiet=False) as progress,
     ):
         seeds = range(args.first, args.first + args.count)
+        run = turns.run_schedule if args.turns else run_schedule
         failures = soak(
-            executor, seeds, progress, turns.run_schedule if args.turns else run_schedule
+            executor, seeds, progress, broadcast.run_schedule if args.broadcast else run
         )
     print(*failures, f"{args.count - len(failures)} passed, {len(failures)} failed", sep="\n")
     return int(bool(failures))

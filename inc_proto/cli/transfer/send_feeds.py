@@ -4,22 +4,20 @@ import argparse
 import asyncio
 import contextlib
 import os
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from dataclasses import asdict, astuple, fields
-from functools import partial
 
 from inc_proto.cli import options
 from inc_proto.cli.output import complain, inform, print_table
 from inc_proto.errors import DeliveryError, IncProtoError, InputError
 from inc_proto.live.addresses import FeedAddress, hears, is_feed, refuse_other_url
+from inc_proto.live.feed import Feed
 from inc_proto.live.ports import listening
-from inc_proto.live.sending import SentCounts, SentFeed
+from inc_proto.live.sending import SentCounts
 from inc_proto.media.choice import is_udp
 from inc_proto.media.udp.address import Endpoint
 from inc_proto.net.arguments import as_latency
 from inc_proto.net.sender import Sender
-
-_CLOSING = 2.0  # Seconds, once stopped, for the datagrams that are under way.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +53,8 @@ class Feeds:
             raise InputError(f"a feed cannot come from {args.to}, where the sender sends")
         self._latency = as_latency(args.latency)
         self._with_files, self._quiet = tuple(paths), args.quiet
-        self._feeds: dict[str, SentFeed] = {}
+        self._one_way = args.one_way
+        self._feeds: list[Feed] = []
         self.failures: dict[str, IncProtoError] = {}
 
     async def run_beside(self, sender: Sender, send_files: Callable[[], Awaitable[None]]) -> None:
@@ -63,10 +62,13 @@ class Feeds:
         if not self.sources:
             await send_files()
             return
-        self._feeds = {name: SentFeed(sender, name, self._latency) for name in self.sources}
-        with contextlib.ExitStack() as ports:
-            self._listen(ports)
-            work = [self._serve(name) for name in self._feeds]
+        async with contextlib.AsyncExitStack() as entered:
+            entered.enter_context(contextlib.suppress(DeliveryError))  # Each is in `failures`.
+            for names in self._audiences():
+                feed = Feed(sender, names, latency=self._latency)
+                self._feeds.append(await entered.enter_async_context(feed))
+            self._listen(entered)
+            work = [self._watch(feed) for feed in self._feeds]
             if self._with_files:
                 work.append(self._send_files(send_files))
             tasks = [asyncio.create_task(each) for each in work]
@@ -77,10 +79,9 @@ class Feeds:
                 for task in tasks:
                     task.cancel()
                 await asyncio.wait(tasks)
-        await asyncio.gather(*(feed.close(_CLOSING) for feed in self._feeds.values()))
 
     def as_json(self) -> dict[str, object]:
-        counts = {name: asdict(feed.counts) for name, feed in self._feeds.items()}
+        counts = {name: asdict(each) for name, each in self._counts().items()}
         return {"feeds": counts} if counts else {}
 
     def print_summary(self) -> None:
@@ -88,28 +89,37 @@ class Feeds:
             print_table(
                 ["feed", *(field.name for field in fields(SentCounts))],
                 (
-                    [name, *(f"{count:,}" for count in astuple(feed.counts))]
-                    for name, feed in self._feeds.items()
+                    [name, *(f"{count:,}" for count in astuple(counts))]
+                    for name, counts in self._counts().items()
                 ),
             )
 
-    def _listen(self, ports: contextlib.ExitStack) -> None:
-        """Receivers that are given the same address share its socket."""
-        bound: dict[str, Endpoint] = {}
+    def _counts(self) -> dict[str, SentCounts]:
+        counts = {name: each for feed in self._feeds for name, each in feed.counts.items()}
+        return {name: counts[name] for name in self.sources if name in counts}
+
+    def _audiences(self) -> list[list[str]]:
+        """Receivers with the same address share its feed. Port 0 is a new port for each."""
+        names: dict[object, list[str]] = {}
         for name, source in self.sources.items():
-            if name not in bound:
-                same = [other for other, each in self.sources.items() if each == source]
-                sharing = same if source.endpoint.address[1] else [name]
-                offer = partial(_offer_to, [self._feeds[other] for other in sharing])
-                bound |= dict.fromkeys(sharing, ports.enter_context(listening(source, offer)))
+            is_common = source.endpoint.address[1] or self._one_way
+            names.setdefault(source if is_common else name, []).append(name)
+        return list(names.values())
+
+    def _listen(self, ports: contextlib.AsyncExitStack) -> None:
+        bound: dict[str, Endpoint] = {}
+        for feed in self._feeds:
+            port = ports.enter_context(listening(self.sources[feed.names[0]], feed.offer))
+            bound |= dict.fromkeys(feed.names, port)
         for name in self.sources:
             inform(f"the feed for {name} is listening on {bound[name]}")
 
-    async def _serve(self, name: str) -> None:
-        try:
-            await self._feeds[name].serve()
-        except InputError as error:
-            self._fail({name: error})
+    async def _watch(self, feed: Feed) -> None:
+        while len(feed.failures) < len(feed.names):
+            await feed.until_failure()
+            self._fail(
+                {at: error for at, error in feed.failures.items() if at not in self.failures}
+            )
 
     async def _send_files(self, send_files: Callable[[], Awaitable[None]]) -> None:
         try:
@@ -121,10 +131,5 @@ class Feeds:
 
     def _fail(self, failures: dict[str, IncProtoError]) -> None:
         self.failures |= failures
-        if not self.failures.keys() >= self._feeds.keys():  # The end may be far off.
+        if not self.failures.keys() >= self.sources.keys():  # The end may be far off.
             complain(str(DeliveryError(failures)))
-
-
-def _offer_to(feeds: Sequence[SentFeed], datagram: bytes, age: float) -> None:
-    for feed in feeds:
-        feed.offer(datagram, age)

@@ -8,16 +8,20 @@ import sys
 import time
 from collections.abc import AsyncIterator, Iterable
 from dataclasses import replace
+from typing import TypeVar
 
 from inc_proto.errors import InputError
 from inc_proto.net.driver import Driver
 from inc_proto.protocol.machine import NEVER
 from inc_proto.protocol.one_way.broadcaster import Broadcaster
+from inc_proto.protocol.one_way.feed_broadcaster import FeedBroadcaster
 from inc_proto.protocol.one_way.provision import DEFAULT_LOSS, MAX_LOSS
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.protocol.statistics import SenderStatistics
 from inc_proto.wire.broadcast import Flag
 from inc_proto.wire.keys import Key
+
+Machine = TypeVar("Machine", bound=Broadcaster)
 
 
 class Broadcasting:
@@ -53,18 +57,33 @@ class Broadcasting:
         has_pace = medium.capabilities.frame_time or medium.room(now) < sys.maxsize
         if not (self._settings.rate or has_pace):
             raise InputError("--one-way needs --rate, as nobody will say how fast the link is")
-        machine = Broadcaster(
-            replace(self._settings, names=tuple(names), scheme_name=None),
-            medium,
-            self._key,
-            secrets.token_bytes(32),
-            now,
-            epoch=time.time() - now,
-            loss=self.loss,
-            flags=Flag.REPEATS * self.repeat,
-        )
+        machine = self._make(Broadcaster, names, Flag.REPEATS * self.repeat)
         async with self._sending(machine):
             yield machine
+
+    @contextlib.asynccontextmanager
+    async def feed(
+        self, names: Iterable[str], latency: float | None, closing: float
+    ) -> AsyncIterator[FeedBroadcaster]:
+        """What is under way at the end gets `closing` seconds, or on a slow link its latency."""
+        if self.repeat:
+            raise InputError("--repeat is for files, not for a feed")
+        machine = self._make(FeedBroadcaster, names, Flag.FEED)
+        machine.begin(latency, asyncio.get_running_loop().time())
+        async with self._sending(machine):
+            yield machine
+            machine.feed.end()
+            self.driver.wake()
+            patience = max(closing, machine.feed.latency or 0)
+            await self.driver.linger(lambda: machine.has_sent_all, patience)
+
+    def _make(self, kind: type[Machine], names: Iterable[str], flags: int) -> Machine:
+        settings = replace(self._settings, names=tuple(names), scheme_name=None)
+        entropy, now = secrets.token_bytes(32), asyncio.get_running_loop().time()
+        epoch, medium = time.time() - now, self.driver.medium
+        return kind(
+            settings, medium, self._key, entropy, now, epoch=epoch, loss=self.loss, flags=flags
+        )
 
     @contextlib.asynccontextmanager
     async def _sending(self, machine: Broadcaster) -> AsyncIterator[None]:

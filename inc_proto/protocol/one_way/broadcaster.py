@@ -1,6 +1,7 @@
 """The sender's state machine for one broadcast: its frames at a steady pace, between beacons."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 from math import ceil
 
@@ -105,15 +106,18 @@ class Broadcaster:
             self._fill(out.allowance(now, _AT_ONCE), now)
         batches = out.take_batches(False, now)
         out.in_flight.take_verdicts(out.in_flight.next, 0)  # No report will come.
-        out.departures.forget_below(out.in_flight.next)
+        for record in (out.departures, out.channel):
+            record.forget_below(out.in_flight.next)
         return batches
 
     def deadline(self) -> float:
-        is_sending = self._beacon or (self._has_frames() and not self._flags & Flag.ENDED)
-        return self.out.ready_at(0.0 if is_sending else max(self._beacon_due(), 0.0))
+        frames_due = NEVER if self._flags & Flag.ENDED else self._frames_due()
+        return self.out.ready_at(
+            0.0 if self._beacon else max(min(self._beacon_due(), frames_due), 0)
+        )
 
-    def _has_frames(self) -> bool:
-        return bool(self.schedule)
+    def _frames_due(self) -> float:
+        return 0.0 if self.schedule else NEVER
 
     def _position(self) -> int:
         return self.blocks
@@ -121,7 +125,7 @@ class Broadcaster:
     def _fill(self, count: int, now: float) -> None:
         self._send([self.schedule.popleft() for _ in range(min(count, len(self.schedule)))], now)
 
-    def _send(self, turns: list[Parcel] | list[Block], now: float) -> None:
+    def _send(self, turns: Sequence[Block], now: float) -> None:
         """One frame of each."""
         bodies = []
         for number, block in enumerate(turns, self.out.in_flight.next):

@@ -7,10 +7,11 @@ from inc_proto.coding.packets import nearest
 from inc_proto.errors import PeerRestartedError, PeerTimeoutError, ProtocolError, TransferError
 from inc_proto.protocol.machine import NEVER, Address, Batch
 from inc_proto.protocol.medium import Medium
+from inc_proto.protocol.receiving.feed_inbox import FeedInbox
 from inc_proto.protocol.receiving.heard import HeardListener
 from inc_proto.protocol.statistics import ReceiverStatistics
 from inc_proto.wire.broadcast import Beacon, Flag, ReadingKeys, open_beacon
-from inc_proto.wire.extension import NUMBERED, ExtendedKind, Shared, parse_numbered
+from inc_proto.wire.extension import NUMBERED, ExtendedKind, Feed, Numbered, Shared, parse_numbered
 from inc_proto.wire.frames import SESSION_SIZE, Kind
 from inc_proto.wire.keys import Key
 from inc_proto.wire.sealing import FrameSeal
@@ -43,6 +44,9 @@ class Broadcast:
         self.keys = ReadingKeys(beacon.signer, secret)
         self.error: TransferError | None = None
         self.frames: list[Shared] = []  # Of files, until they are taken. Their numbers are whole.
+        self.feed: FeedInbox | None = None  # In their place.
+        if beacon.flags & Flag.FEED:
+            self.feed = FeedInbox(self.keys, beacon.packet_size, beacon.position)
         self._first = self._highest = beacon.number
         self._heard = self._heard_count = 0  # Bit k: the number `_highest` - k was heard.
         self._seal = FrameSeal(self.keys.key_for("frame"))
@@ -73,15 +77,23 @@ class Broadcast:
         return number
 
     def expire(self, now: float) -> None:
-        """Files have no deadlines."""
+        if self.feed:
+            self.feed.expire(now)
 
     def deadline(self) -> float:
-        return NEVER
+        return self.feed.deadline() if self.feed else NEVER
 
-    def _take(self, frame: object, now: float) -> None:
+    def _take(self, frame: Numbered, now: float) -> None:
+        if self.feed and isinstance(frame, Feed):
+            self.feed.take(frame, frame.number, now)
+            return
         size = self.beacon.packet_size
         # Only the sender can raise `position`, so no other listener can fill the disk.
-        if not isinstance(frame, Shared) or frame.parcel >= self.beacon.position + _BLOCKS_AHEAD:
+        if (
+            self.feed
+            or not isinstance(frame, Shared)
+            or frame.parcel >= self.beacon.position + _BLOCKS_AHEAD
+        ):
             raise ProtocolError("not a frame of any block that a beacon has counted")
         if len(frame.payload) > size or len(self.frames) * (size + _FRAME_COST) > _UNREAD_BYTES:
             raise ProtocolError("a frame is too long, or there is no room for it")
@@ -106,10 +118,15 @@ class Listener:
         self._early_bytes = 0
         self._statistics = ReceiverStatistics()
 
+    @property
+    def is_tuned(self) -> bool:
+        return self._wanted is not None
+
     def tune(self, feed: bool, now: float) -> None:
         """Take the next broadcast of this kind, which may have begun already."""
         self._wanted = Flag.FEED * feed
-        self.receive(self._take_early(), None, now)
+        early = self._take_early()
+        self.receive([] if feed else early, None, now)  # A feed's would be stale.
 
     def leave(self) -> None:
         """Stop listening. Unless it only fell silent, the broadcast is not taken again."""
@@ -131,7 +148,10 @@ class Listener:
 
     def poll(self, now: float) -> list[Batch]:
         if (current := self.current) and not current.is_over:
-            current.expire(now)
+            try:
+                current.expire(now)
+            except ProtocolError as error:
+                current.error = error
             if now >= current.heard_at + (timeout := max(self._timeout, current.beacon.patience)):
                 current.error = PeerTimeoutError(f"the sender was silent for {timeout:g} s")
         return []
@@ -162,7 +182,7 @@ class Listener:
         if current and beacon.signer == current.beacon.signer:
             if beacon.time > current.beacon.time and not current.is_over:
                 self._follow(current, beacon, now)
-        elif self._wanted is None:
+        elif not self.is_tuned:
             self._keep(frame)
         elif reason := self._objection(beacon):
             self._statistics.dropped += 1

@@ -8,8 +8,10 @@ from inc_proto.errors import IncProtoError, ProtocolError
 from inc_proto.limits import MAX_NOTE_BYTES, datagram_window, reorder_window
 from inc_proto.protocol.machine import NEVER
 from inc_proto.protocol.receiving.datagram_inbox import DatagramInbox
+from inc_proto.protocol.receiving.feed_inbox import FeedInbox
 from inc_proto.protocol.receiving.parcels import ParcelStore
 from inc_proto.wire.agreement import Terms
+from inc_proto.wire.broadcast import read_feed_ticket, viewer_key
 from inc_proto.wire.datagrams import PacketSeal
 from inc_proto.wire.extension import SHARED_SHORTFALL, Feature
 from inc_proto.wire.frames import Outcome
@@ -23,6 +25,10 @@ class Inbox:
     def __init__(self, terms: Terms, packet_size: int, first_sequence: int) -> None:
         self.terms, self.features, self.packet_size = terms, terms.features, packet_size
         self.datagrams: DatagramInbox | None = None  # Once a packet shows that it carries them.
+        # A viewer's own datagrams are only its ticket, and the feed takes their place.
+        self.feed: FeedInbox | None = None
+        self._own: DatagramInbox | None = None
+        self._is_viewer = False
         self.has_begun = False  # Whether any packet has come.
         self.parcels = ParcelStore(packet_size - SHARED_SHORTFALL)
         self._first = first_sequence
@@ -57,14 +63,14 @@ class Inbox:
     @property
     def next(self) -> int:
         """The first packet that is still wanted."""
-        return self._first + self.datagrams.next if self.datagrams else self.packets.next
+        return self._first + self._own.next if self._own else self.packets.next
 
     @property
     def limit(self) -> int:
         """The first for which there is no room."""
         if not self.has_begun and Feature.DATAGRAMS in self.features:
             return self._first + datagram_window(self.packet_size)  # A limit can never be lowered.
-        return self._first + self.datagrams.limit if self.datagrams else self.packets.limit
+        return self._first + self._own.limit if self._own else self.packets.limit
 
     @property
     def note(self) -> bytes:
@@ -77,12 +83,14 @@ class Inbox:
         if not self.has_begun and (latest := max(packets)) >= self._first:
             self.has_begun = True
             self._look_for_datagrams(latest - self._first, packets[latest])
-        if not self.datagrams:
+        if not self._own:
             self.packets.add(packets)
             return
         try:
             for sequence, payload in packets.items():
-                self.datagrams.add(sequence - self._first, payload, now)
+                self._own.add(sequence - self._first, payload, now)
+            if self._is_viewer:
+                self._follow_ticket(self._own)
         except ProtocolError as error:
             self.fail(error)
 
@@ -131,11 +139,22 @@ class Inbox:
 
     def _look_for_datagrams(self, index: int, packet: bytes) -> None:
         """Only a packet of datagrams opens under their key."""
-        if Feature.DATAGRAMS in self.features:
-            with contextlib.suppress(ProtocolError):
-                PacketSeal(self.terms.datagram_key).open(index, packet)
-                window = datagram_window(self.packet_size)
-                self.datagrams = DatagramInbox(self.terms.datagram_key, window)
+        own = self.terms.datagram_key
+        for feature, key in ((Feature.DATAGRAMS, own), (Feature.FEEDS, viewer_key(own))):
+            if feature in self.features:
+                with contextlib.suppress(ProtocolError):
+                    PacketSeal(key).open(index, packet)
+                    self.datagrams = self._own = DatagramInbox(
+                        key, datagram_window(self.packet_size)
+                    )
+                    self._is_viewer = feature is Feature.FEEDS
+
+    def _follow_ticket(self, own: DatagramInbox) -> None:
+        if (tickets := own.read()) and not self.feed:
+            ticket = read_feed_ticket(tickets[0], self.terms.datagram_key)
+            self.datagrams = self.feed = FeedInbox(*ticket)
+        if self.feed and own.ended:
+            self.feed.finish()
 
 
 def _shortened(reason: bytes, most: int) -> bytes:

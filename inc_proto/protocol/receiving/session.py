@@ -34,6 +34,8 @@ from inc_proto.wire.data import (
 from inc_proto.wire.extension import (
     NUMBERED,
     Feature,
+    Feed,
+    Numbered,
     Poll,
     Repair,
     Shared,
@@ -215,6 +217,8 @@ class ReceiveSession:
         """The count costs bytes, so it is given only when nothing else shows progress."""
         inbox, earlier = self.inbox, self._reported_next
         self._reported_next = inbox.next
+        if inbox.feed:
+            return {Status.FEED: inbox.feed.next}
         if inbox.left:
             return {Status.LEFT: inbox.taken}
         return {Status.TAKEN: inbox.taken} if inbox.taken and inbox.next == earlier else {}
@@ -266,10 +270,13 @@ class ReceiveSession:
         self._deliver(learned, now)
         return True
 
-    def _decode_linear(self, frame: Repair | Shared | Poll, number: int, now: float) -> bool:
+    def _decode_linear(self, frame: Numbered, number: int, now: float) -> bool:
         """As `_decode`, for the frames of linear repair."""
         if isinstance(frame, Shared) and Feature.PARCELS in self._features:
             return not frame.flows >> self.flow & 1 or self.inbox.parcels.add(frame, number)
+        if isinstance(frame, Feed) and Feature.FEEDS in self._features:
+            feed = self.inbox.feed  # Until its ticket comes, a viewer loses the feed's frames.
+            return not frame.flows >> self.flow & 1 or bool(feed and feed.take(frame, number, now))
         if not isinstance(frame, Repair) or not self._repair:
             raise ProtocolError("a frame that WELCOME did not allow")
         if len(frame.payload) > self._layout.packet_size:

@@ -112,7 +112,7 @@ class Peer:
         return unseen
 
     def statistics(self, shared_packets: int, learner: Learner | None) -> FlowStatistics:
-        own = self.outbox.sequencing.decoded - self.outbox.sequencing.first if self.outbox else 0
+        own = self.outbox.delivered if self.outbox else 0
         signal, rate = learner.figures(self.flow) if learner else (None, None)
         return FlowStatistics(
             state=self.state.value,

@@ -142,7 +142,7 @@ class SendSession:
         count = out.allowance(now, min(room, scheduler.coder.burst))
         used = scheduler.fill(count, count == room, control.frame_rate, now)
         self._has_more, self._has_room = used == count < room, used < room
-        if used:
+        if scheduler.wants_reports:
             self._polling.await_reports(self._in_flight.next, now)
             if out.takes_turns and used <= _FEW_FRAMES and self._is_lossy() and out.allowance(now):
                 self.upkeep.send_poll(self.awaited, now)  # Whoever hears no frame has no slot.

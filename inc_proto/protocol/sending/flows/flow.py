@@ -19,6 +19,9 @@ class Flow:
     receivers: int  # A bit mask.
     latency: float | None = None  # Of a live flow: the delay that it may have beyond the path's.
     has_ample_airtime = False  # The link is far from full, as the scheduler last found.
+    shares: "Flow | None" = None  # A flow for many, which is served while this one is.
+    # Whether its frames are to be reported on soon after they go. If not, it sets `wants_reports`.
+    reports_at_once, wants_reports = True, False
 
     def available(self, now: float) -> int:
         """About how many packets the coder could take; zero only if none."""

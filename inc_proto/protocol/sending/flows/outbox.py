@@ -3,9 +3,11 @@
 from inc_proto.errors import IncProtoError, InputError
 from inc_proto.protocol.sending.flows.datagram_packets import DatagramPackets
 from inc_proto.protocol.sending.flows.datagrams import DatagramFlow
+from inc_proto.protocol.sending.flows.feed import FeedFlow, Viewer
 from inc_proto.protocol.sending.flows.flow_queues import QueueRules
 from inc_proto.protocol.sending.flows.private import PrivateFlow, Sequencing
 from inc_proto.protocol.sending.flows.stream import StreamFlow
+from inc_proto.protocol.sending.flows.viewer import ViewerFlow
 from inc_proto.wire.extension import Status
 from inc_proto.wire.frames import Outcome
 from inc_proto.wire.reports import Report
@@ -39,7 +41,13 @@ class Outbox:
 
     @property
     def progress(self) -> tuple[int, ...]:
-        return self.sequencing.decoded, self.sequencing.limit, self.taken
+        return self.delivered, self.sequencing.limit, self.taken
+
+    @property
+    def delivered(self) -> int:
+        """Packets, a shared feed's among them."""
+        viewed = self.flow.shared_packets if isinstance(self.flow, ViewerFlow) else 0
+        return self.sequencing.decoded - self.sequencing.first + viewed
 
     @property
     def awaits_receiver(self) -> bool:
@@ -63,6 +71,11 @@ class Outbox:
         self.flow = datagrams = DatagramFlow(self.sequencing, rules)
         return datagrams.packets
 
+    def view(self, feed: FeedFlow, now: float) -> Viewer:
+        """Make its receiver a viewer of that feed. It must not have been used yet."""
+        self.flow = flow = ViewerFlow(self.sequencing, feed, now)
+        return flow.viewer
+
     def write(self, data: bytes) -> None:
         if self.flow is not self._stream:
             raise InputError("the stream carries datagrams")
@@ -84,6 +97,8 @@ class Outbox:
 
     def settle(self, error: IncProtoError | None) -> None:
         self.error, self.confirmed = error, error is None
+        if isinstance(self.flow, ViewerFlow):
+            self.flow.leave()
         stream = self._stream
         self.delivered_all = not stream.waiting and self.sequencing.decoded >= stream.data_end
         stream.discard()

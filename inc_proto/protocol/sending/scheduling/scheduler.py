@@ -44,6 +44,7 @@ class Scheduler:
         self._repairs: Counter[str] = Counter()
         self._served: WeakKeyDictionary[Flow | Coder, float] = WeakKeyDictionary()
         self._last_bid = 0.0
+        self.wants_reports = False  # On what has been sent, as of the last `fill`.
         self._urged_at = self._filled_at = -NEVER
         self._load = 0.0  # Frames in the last second, about.
 
@@ -53,7 +54,8 @@ class Scheduler:
 
     @property
     def flows(self) -> list[Flow]:
-        return [*(peer.outbox.flow for peer in self._peers if peer.outbox), self.shared]
+        own = [peer.outbox.flow for peer in self._peers if peer.outbox]
+        return [*own, *dict.fromkeys(flow.shares for flow in own if flow.shares), self.shared]
 
     @property
     def is_serving(self) -> bool:
@@ -82,7 +84,7 @@ class Scheduler:
             self._choose_repair(now)
         repairing = [flow for flow in self.flows if flow.review(now)]
         bidders: list[Flow | Coder] = [*repairing, self.coder] if self._active else [*repairing]
-        left = count
+        left, self.wants_reports = count, False
         while left and bidders:
             winner = min(bidders, key=self._bid) if repairing else self.coder
             run = min(left, _RUN) if len(bidders) > 1 else left
@@ -102,6 +104,8 @@ class Scheduler:
             flow.has_ample_airtime = self._load < _AMPLE_BELOW * frame_rate
             left -= self._repair(flow, left, True, now)
         self._load += asked - left
+        for flow in repairing:
+            self.wants_reports, flow.wants_reports = self.wants_reports or flow.wants_reports, False
         return count - left
 
     def due(self) -> float:
@@ -122,6 +126,7 @@ class Scheduler:
     def _code(self, count: int, fills_window: bool, frame_rate: float, now: float) -> int:
         planned, modes = self.coder.plan(count, frame_rate, now)
         if planned:
+            self.wants_reports = True
             # When the sender is about to wait for feedback, the receivers must not wait to give it.
             stalling = fills_window and len(self._in_flight) + count < _SMALL_WINDOW
             urgent = stalling or (len(planned) < count and self._may_urge(now))
@@ -142,6 +147,7 @@ class Scheduler:
         for block, to_be_safe in flow.requests(listening, idle, now) if left else ():
             if (frames := min(block.wanted(listening, to_be_safe), left)) > 0:
                 self._send_frames_of(block, frames, now)
+                self.wants_reports |= flow.reports_at_once
                 if not (left := left - frames):
                     break
         return count - left
