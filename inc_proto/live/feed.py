@@ -116,7 +116,8 @@ class Feed:
         for task in self._serving:
             task.cancel()
         results = await asyncio.gather(*self._serving, return_exceptions=True)
-        await asyncio.gather(*(feed.close(_CLOSING) for feed in self._each.values()))
+        seconds = max(_CLOSING, self._sender.medium.capabilities.timers.head_start)  # Some turns.
+        await asyncio.gather(*(feed.close(seconds) for feed in self._each.values()))
         for result in results:
             if isinstance(result, Exception):
                 raise result

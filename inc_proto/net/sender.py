@@ -20,6 +20,7 @@ from inc_proto.net.reading import Reading
 from inc_proto.net.sessions import Sessions
 from inc_proto.net.streams import SendStream
 from inc_proto.net.writing import Ending, Writing
+from inc_proto.protocol.machine import NEVER
 from inc_proto.protocol.medium import Medium
 from inc_proto.protocol.sending.flows.flow_queues import QueueRules
 from inc_proto.protocol.sending.peer import Peer
@@ -116,6 +117,8 @@ class Sender:
                 timers = self.medium.capabilities.timers
                 patience = max(2 * timers.keep_alive, timers.least_timeout)
                 await sessions.driver.linger(lambda: sessions.machine.finished, patience)
+                if self.medium.capabilities.takes_turns:  # It may hold the last burst.
+                    await sessions.driver.linger(lambda: self.medium.deadline() == NEVER, patience)
             finally:
                 self._entered = False
                 await sessions.driver.close()

@@ -10,6 +10,7 @@ from inc_proto import InputError, Key, NetworkError, Receiver, Sender, TransferE
 from inc_proto.cli.main import main
 from inc_proto.media.turns.air import Air, slot_order
 from inc_proto.wire import turns
+from inc_proto.wire.frames import Kind
 from inc_proto.wire.kiss import Callsign, Command, KissParser, encode, parse_ui
 from tests.conftest import skip_for
 from tests.media.modems import Modems
@@ -242,3 +243,10 @@ def test_the_specifications_example_is_true():
     assert (str(callsign), header.turn, header.left, header.extra) == ("N0CALL-1", 7, 14, 2)
     assert slot_order(header.asked, header.last) == [1, 0]
     assert Air(9600, 0.3, 20, 156).slot_time() == pytest.approx(0.57)
+
+
+async def test_the_last_burst_leaves_though_the_duty_cycle_holds_it_back(virtual_time):
+    async with Modems(2, 1200) as modems:
+        await carry(*modems.addresses, DATA[:500], rate=1200, duty_cycle="10%")
+        await asyncio.sleep(5)
+    assert turns.parse(modems.aired[-1][1])[1].frame[0] == Kind.CLOSE

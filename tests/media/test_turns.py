@@ -220,3 +220,24 @@ def test_the_first_ack_of_a_reverse_channel_counts():
     back.write(b"ready")
     assert net.run(until=lambda: not back.undelivered)
     assert sum(burst.count(ExtendedKind.RETURN_ACK) for burst in kinds(net)) == 1
+
+
+def test_progress_does_not_wait_for_a_gap_to_be_filled():
+    net = radio((100_000, 100_000), loss=0.1)
+    run_turns(net, 6)
+    outbox, inbox = net.sender.peers["rx0"].outbox, net.receivers["rx0"].inbox
+    counted = net.sender.statistics().receivers["rx0"].packets
+    assert outbox.sequencing.decoded < counted <= inbox.next + len(inbox.packets)
+
+
+def test_a_trickle_to_one_leaves_out_the_others_but_not_for_ever():
+    net = radio([0] * 3)
+    net.at_sender = lambda: None
+    idle(net, 100)
+    before = [len(net.carriers[station]) for station in (1, 2, 3)]
+    for _ in range(20):
+        net.sender.peers["rx0"].outbox.write(b"ping")
+        assert net.run(until=lambda: not net.sender.peers["rx0"].outbox.undelivered)
+    slots = [len(net.carriers[at]) - count for at, count in enumerate(before, 1)]
+    assert slots[0] >= 19 and 4 <= slots[1] == slots[2] <= 6
+    assert {flow.loss for flow in net.sender.statistics().receivers.values()} == {0}

@@ -21,15 +21,17 @@ class TimeLeft:
     """From the mean rate, as a radio's count stands still for a whole burst and then jumps."""
 
     def __init__(self) -> None:
-        self._first: tuple[float, int] | None = None
-        self._last = 0.0, 0
+        self._first = self._last = 0.0, 0
+        self._moved: int | None = None  # As it was at first.
 
     def seconds(self, done: int, total: int, now: float, moved: int) -> float | None:
-        """`moved` counts the bytes that took time, which leaves out those that were there."""
-        if self._first is None or moved < self._last[1]:
-            self._first = self._last = now, moved
-        elif moved > self._last[1]:
-            self._last = now, moved
+        """Until the count `moved` rises, `done` does so only by bytes that were there already."""
+        if self._moved is None or done < self._first[1]:
+            self._first, self._last, self._moved = (now, done), (now, done), moved
+        elif moved == self._moved:
+            self._first = self._last = self._first[0], done
+        elif done > self._last[1]:
+            self._last = now, done
         (began, first), (ended, last) = self._first, self._last
         if last == first or done >= total:
             return None

@@ -26,6 +26,7 @@ _ECHO = 0.15  # Both modems' delay in passing on a frame.
 _FIRST_ECHO = 1.15  # Dire Wolf takes up to a second to notice a new client.
 _SLOT_SIZE = 116  # Bytes for a JOIN, or for an ACK and a short frame, with the turn headers.
 _LONGEST_ANSWER = 3800  # Bytes. It fits a small modem's buffer.
+_SPARE = 8  # Grains for whoever last wanted half as many, so that its next reply need not ask.
 _MOST_FRAMES = 100  # In one key-up: Dire Wolf queues no more of those that look like APRS.
 _LEAST_FRAMES = 2
 _STUFFING = 1.03  # Twice that of random bytes. A burst that still runs over is sent in two.
@@ -79,6 +80,7 @@ class Leading(Layer):
         self._turns: deque[_Turn] = deque(maxlen=16)
         self._timed: _Turn | None = None
         self._wanted: dict[int, int] = {}  # By flow, the longest waiting first.
+        self._talker: int | None = None
 
     def room(self, now: float) -> int:
         self._duty.start(now)
@@ -88,7 +90,7 @@ class Leading(Layer):
         return max(self._room - math.ceil(size / (self._mtu + self._air.overhead)), 0)
 
     def ready_at(self) -> float:
-        """A burst that only ends a session must leave at once, as its sender will."""
+        """Not while a burst waits for the duty cycle, or every timer would add to it."""
         if self._gathered and self._gathered_by == -NEVER:
             return NEVER
         return max(self._free_at, self._duty.affordable_at(self._air.slot_time()))
@@ -211,9 +213,10 @@ class Leading(Layer):
         """Whose it is, and by how much it is longer. Unused, it delays nobody."""
         air = self._air
         most = min((self._longest - air.slot_time()) * air.rate / 8, _LONGEST_ANSWER)
-        for flow, wanted in self._wanted.items():
+        spare = {} if self._talker is None else {self._talker: _SPARE}
+        for flow, wanted in (*self._wanted.items(), *spare.items()):
             if self._asked >> flow & 1:
-                return flow, min(wanted, int(most / GRAIN))
+                return flow, min(max(wanted, spare.get(flow, 0)), int(most / GRAIN))
         return max(self._asked.bit_length() - 1, 0), 0
 
     def _begin_turn(self, now: float) -> None:
@@ -269,6 +272,8 @@ class Leading(Layer):
             self._watch.note(turn.airtime + own_time, now - expected)
         if turn is not self._turns[-1] or self._key_ups or self._gathered:
             return False
+        if 2 * answer.wanted >= _SPARE:
+            self._talker = answer.flow
         if answer.wanted:
             self._wanted[answer.flow] = answer.wanted
         else:

@@ -43,7 +43,7 @@ class Peer:
         self.progress_at = self.reported_at = now
         self.buffer = self.reordering = 0  # In frames.
         self.has_been_active = False
-        self.unanswered_turns = 0
+        self.unanswered_turns = self.passed_over = 0
         self._features = NO_FEATURES
         self._ack_seal: AckSeal | None = None
         self._last_ack = self._passed = self._heard = 0
@@ -81,7 +81,11 @@ class Peer:
         self.progress_at = now
 
     def note_asked(self) -> None:
-        self.unanswered_turns += 1
+        self.unanswered_turns, self.passed_over = self.unanswered_turns + 1, 0
+
+    def pass_over(self, number: int) -> None:
+        """It is not asked about the frames below this."""
+        self.listening_from, self.passed_over = number, self.passed_over + 1
 
     def open_ack(self, frame: bytes) -> Report | None:
         """The report, or None if a newer one has overtaken it."""

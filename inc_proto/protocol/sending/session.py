@@ -33,6 +33,7 @@ from inc_proto.wire.reports import LONGEST_DELAY, Report
 
 _SLOW_RECORD = 16  # Packets. Fewer show progress sooner, and cost more tags.
 _FEW_FRAMES = 3  # A burst of no more may well be lost whole.
+_MOST_PASSED_OVER = 3  # Such bursts in a row. Then a bystander is asked, as it may have news.
 
 
 class SendSession:
@@ -144,8 +145,8 @@ class SendSession:
         self._has_more, self._has_room = used == count < room, used < room
         if scheduler.wants_reports:
             self._polling.await_reports(self._in_flight.next, now)
-            if out.takes_turns and used <= _FEW_FRAMES and self._is_lossy() and out.allowance(now):
-                self.upkeep.send_poll(self.awaited, now)  # Whoever hears no frame has no slot.
+            if out.takes_turns and used <= _FEW_FRAMES:
+                self._end_short_burst(now)
         if out.allowance(now) and (flows := self._polling.flows_to_poll(now)):
             self.upkeep.send_poll(flows, now)
 
@@ -173,8 +174,22 @@ class SendSession:
             receivers={p.name: p.statistics(shared.delivered[p.flow], learner) for p in self.peers},
         )
 
-    def _is_lossy(self) -> bool:
-        return any(self._estimate.hopeful_pattern(peer.flow)[0] < 1 for peer in self.active)
+    def _end_short_burst(self, now: float) -> None:
+        """A slot costs more than a bystander's report of so few frames can save."""
+        is_lossy = any(self._estimate.hopeful_pattern(peer.flow)[0] < 1 for peer in self.active)
+        if is_lossy and self.out.allowance(now):
+            self.upkeep.send_poll(self.awaited, now)  # Whoever hears no frame has no slot.
+        for peer in filter(self._is_bystander, self.active):
+            peer.pass_over(self._in_flight.next)
+            self._in_flight.excuse(peer.flow)
+
+    def _is_bystander(self, peer: Peer) -> bool:
+        outbox = peer.outbox
+        if not outbox or outbox.lacking or outbox.awaits_receiver or peer.unanswered_turns:
+            return False
+        shared = (flow for flow in self.scheduler.flows if flow is not outbox.flow)
+        is_served = any(flow.receivers >> peer.flow & 1 for flow in shared)
+        return not is_served and peer.passed_over < _MOST_PASSED_OVER
 
     def _settle(self, end: int) -> None:
         if end > self._in_flight.first:

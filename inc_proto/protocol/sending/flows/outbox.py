@@ -10,6 +10,7 @@ from inc_proto.protocol.sending.flows.stream import StreamFlow
 from inc_proto.protocol.sending.flows.viewer import ViewerFlow
 from inc_proto.wire.extension import Status
 from inc_proto.wire.frames import Outcome
+from inc_proto.wire.records import MAX_RECORD
 from inc_proto.wire.reports import Report
 
 
@@ -19,6 +20,7 @@ class Outbox:
         self.features = self.terms.features
         self._stream = StreamFlow(sequencing, streams, record_size)
         self.flow: PrivateFlow = self._stream
+        self._is_slow = record_size < MAX_RECORD
         self.reply = self.last_words = b""
         self.confirmed = False
         self.error: IncProtoError | None = None
@@ -47,7 +49,7 @@ class Outbox:
     def delivered(self) -> int:
         """Packets, a shared feed's among them."""
         viewed = self.flow.shared_packets if isinstance(self.flow, ViewerFlow) else 0
-        return self.sequencing.decoded - self.sequencing.first + viewed
+        return self.sequencing.next - self.sequencing.first - self.lacking + viewed
 
     @property
     def awaits_receiver(self) -> bool:
@@ -61,8 +63,16 @@ class Outbox:
     @property
     def undelivered(self) -> int:
         """About how many of the bytes written the receiver has yet to decode."""
-        packets = self.sequencing.next - self.sequencing.decoded
-        return self._stream.waiting + packets * self.sequencing.packet_size
+        return self._stream.waiting + self.lacking * self.sequencing.packet_size
+
+    @property
+    def lacking(self) -> int:
+        """Packets that were made, and have not arrived. A fast link counts all after a gap."""
+        sequencing = self.sequencing
+        unread = sequencing.next - sequencing.decoded
+        if self._is_slow and self.is_open and self.flow is self._stream:
+            return min(len(sequencing.queues.outstanding(sequencing.flow)[1]), unread)
+        return unread
 
     def carry_datagrams(self, rules: QueueRules) -> DatagramPackets:
         """Make this a flow of datagrams. It must not have been used yet."""
