@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 
 from inc_proto.cli import options
+from inc_proto.cli.moderation import loop_for
 from inc_proto.cli.output import print_json
 from inc_proto.cli.running import run_command, showing_notices
 from inc_proto.errors import InputError
@@ -31,7 +32,6 @@ from inc_proto.tunnel.addresses import (
 )
 from inc_proto.tunnel.device import Device, open_device
 from inc_proto.tunnel.hub import Hub
-from inc_proto.tunnel.moderation import moderated_loop
 from inc_proto.tunnel.peer import log, until_one_ends
 from inc_proto.tunnel.reverse_path import warn_of_filtering
 from inc_proto.tunnel.spoke import Spoke
@@ -164,7 +164,7 @@ def _run_hub(args: argparse.Namespace, addresses: list[Interface], metrics: Endp
     _refuse_loop(args.to, args.interface, addresses, plan.routes)
     with open_device(args.device, addresses, plan.routes) as device:
         hub = Hub(sender, plan, device, latency=args.latency, relay=not args.no_relay)
-        run_command(_serve(hub, device, args.interface, metrics), make_loop=moderated_loop)
+        run_command(_serve(hub, device, args.interface, metrics), make_loop=loop_for(args.to))
     return hub
 
 
@@ -178,7 +178,7 @@ def _run_spoke(
     _refuse_loop(args.listen, args.interface, addresses, routes)
     with open_device(args.device, addresses, routes) as device:
         spoke = Spoke(receiver, device, latency=args.latency, ack_delay=args.ack_delay)
-        run_command(_serve(spoke, device, args.interface, metrics), make_loop=moderated_loop)
+        run_command(_serve(spoke, device, args.interface, metrics), make_loop=loop_for(args.listen))
     return spoke
 
 

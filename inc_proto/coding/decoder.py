@@ -50,6 +50,10 @@ class Decoder:
         """While full, the caller must treat frames as lost, or the sender would rely on them."""
         return len(self._known) + self.unsolved >= self._capacity
 
+    def has_room(self, frames: int) -> bool:
+        """Each frame adds one entry at most."""
+        return len(self) + frames <= self._capacity
+
     def add(
         self, packets: Sequence[int], coefficients: Sequence[int], total: bytes, keep: bool = False
     ) -> list[tuple[int, bytes]]:
@@ -73,7 +77,7 @@ class Decoder:
 
     def add_plain(self, packets: dict[int, bytes]) -> dict[int, bytes] | None:
         """`add` for many lone packets at once. None, with no change, if there may be no room."""
-        if len(self) + len(packets) > self._capacity:
+        if not self.has_room(len(packets)):
             return None
         known = self._known
         if not self._sums_of.keys().isdisjoint(packets) or not known.keys().isdisjoint(packets):

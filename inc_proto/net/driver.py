@@ -101,8 +101,12 @@ class Driver:
 
     def received(self, frames: list[bytes], source: Address, age: float = 0.0) -> None:
         try:
-            if self._machine and not self._error:
-                deliver(self.medium, self._machine, frames, source, self._loop.time() - age)
+            machine, heard_at = self._machine, self._loop.time() - age
+            if (
+                machine
+                and not self._error
+                and deliver(self.medium, machine, frames, source, heard_at)
+            ):
                 self.wake()
         except Exception as error:  # A fault of ours must reach the caller, not only the log.
             self.fail(error)

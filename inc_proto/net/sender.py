@@ -74,6 +74,7 @@ class Sender:
             "port": as_integer("the port", port or 0) or None,
         }
         self.medium = find_medium(to, "for_sender", given | options)
+        self.rate = rate  # In bits per second, if it was given.
         pace = None if self.medium.capabilities.frame_time else rate  # Such a medium keeps its own.
         self._settings = SenderSettings(self.names, scheme, field, pace, timeout, repair=repair)
         self._key = key_for(self.medium, self.names, key, insecure)

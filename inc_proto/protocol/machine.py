@@ -17,8 +17,11 @@ class Batch(NamedTuple):
 
 
 class Machine(Protocol):
-    def receive(self, frames: list[bytes], source: Address, now: float) -> None:
-        """Take frames from one source. Junk is counted and dropped, never raised."""
+    def receive(self, frames: list[bytes], source: Address, now: float) -> bool | None:
+        """Take frames from one source. Junk is counted and dropped, never raised.
+
+        True if nothing that came needs a `poll` before the deadline.
+        """
 
     def poll(self, now: float) -> list[Batch]:
         """What to send now. Call it after `receive`, after any other change, and when due."""

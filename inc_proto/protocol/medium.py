@@ -129,6 +129,9 @@ class Medium:
     def answer_as(self, flow: int, frame: bytes) -> None:
         """In turns: this frame, just heard, is authentic, and this station is that flow."""
 
+    def may_gather(self, is_bulk: bool) -> None:
+        """While only bulk data comes, frames may wait a few milliseconds to be read together."""
+
     def frame_size_to(self, sender: Address) -> int:
         """The largest reply that would reach it, if that is less than the sender's own frames."""
         return sys.maxsize
@@ -199,6 +202,9 @@ class Layer(Medium):
     def answer_as(self, flow: int, frame: bytes) -> None:
         self.below.answer_as(flow, frame)
 
+    def may_gather(self, is_bulk: bool) -> None:
+        self.below.may_gather(is_bulk)
+
     def frame_size_to(self, sender: Address) -> int:
         return self.below.frame_size_to(sender)
 
@@ -214,7 +220,7 @@ class Layer(Medium):
 
 def deliver(
     medium: Medium, machine: Machine, frames: list[bytes], source: Address, now: float
-) -> None:
+) -> bool:
+    """True if the machine should now be polled."""
     frames, source = medium.receive(frames, source, now)
-    if frames:
-        machine.receive(frames, source, now)
+    return not (frames and machine.receive(frames, source, now))

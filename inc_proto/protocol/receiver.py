@@ -29,7 +29,6 @@ from inc_proto.wire.agreement import (
     offers,
 )
 from inc_proto.wire.cleartext import CLEARTEXT
-from inc_proto.wire.data import PLAIN_START
 from inc_proto.wire.extension import NUMBERED, RETURN_HEADER_SIZE, ExtendedKind, Feature
 from inc_proto.wire.frames import DOWNLINK, NONCE_SIZE, Fields, Kind, Outcome
 from inc_proto.wire.keys import Key, check_names, flow_keys, frame_key, join_keys
@@ -37,7 +36,7 @@ from inc_proto.wire.sealing import FrameSeal, seal_join
 
 _HANDSHAKE = frozenset({Kind.HELLO, Kind.WELCOME})
 _SENDERS_FRAMES = DOWNLINK | NUMBERED
-_START = itemgetter(slice(len(PLAIN_START)))
+_START, _DATA = itemgetter(slice(2)), bytes([Kind.DATA])  # With DATA's flags, so runs are alike.
 _MAX_WAITING_JOINS = 16
 # Seconds for which a JOIN's nonce is given out; it is honoured for up to twice as long again. So a
 # missed WELCOME cannot be replayed later, and yet the slowest handshake has time.
@@ -104,8 +103,8 @@ class ReceiverMachine:
     def receive(self, frames: list[bytes], source: Address, now: float) -> None:
         for start, alike in groupby(frames, _START):
             run = list(alike)
-            is_plain = start == PLAIN_START and len(run) > 1
-            if is_plain and self.session and self.session.accept_plain(run, source, now):
+            is_data = start[:1] == _DATA and len(run) > 1
+            if is_data and self.session and self.session.accept_run(run, source, now):
                 self._medium.answer_as(self.session.flow, run[-1])
                 continue
             for frame in run:
@@ -129,6 +128,7 @@ class ReceiverMachine:
             self._joins.clear()
         if session := self.session:
             session.inbox.expire(now)
+            self._medium.may_gather(not session.inbox.datagrams)
             if self._reverse and not self._reverse.has_ended():
                 batches += self._reverse.poll(now)
             in_turns = self._capabilities.takes_turns

@@ -20,6 +20,8 @@ from inc_proto.wire.extension import ExtendedKind, Feature
 from inc_proto.wire.frames import Kind
 from inc_proto.wire.keys import Key, frame_key
 
+_ACK = bytes([Kind.ACK])
+
 
 class SenderMachine:
     """`session` is 16 random bytes, never used again with this key.
@@ -73,13 +75,14 @@ class SenderMachine:
         """What the receiver of this stream sends back. It ends when that stream does."""
         return self._reverse_of(forward, now).session.inbox
 
-    def receive(self, frames: list[bytes], source: Address, now: float) -> None:
+    def receive(self, frames: list[bytes], source: Address, now: float) -> bool:
         for frame in frames:
             try:
                 self._accept(frame, source, now)
                 self._out.count_uplink(frame)
             except ProtocolError:
                 self._out.statistics.dropped += 1
+        return self.session.is_between_bursts and all(frame[:1] == _ACK for frame in frames)
 
     def poll(self, now: float) -> list[Batch]:
         self._members.expire(now)

@@ -115,8 +115,8 @@ class VirtualNetwork:
         self.machines.pop(address, None)
 
     def inject(self, datagrams: list[bytes], source: object, destination: object) -> None:
-        if machine := self.machines.get(destination):
-            deliver(self.media[destination], machine, datagrams, source, self.now)
+        machine = self.machines.get(destination)
+        if machine and deliver(self.media[destination], machine, datagrams, source, self.now):
             self._deadlines[destination] = self.now
 
     def run(self, seconds: float = 600.0, until: Callable[[], bool] | None = None) -> bool:

@@ -6,7 +6,7 @@ The layouts are derived from the definitions, and a property test holds the two 
 import struct
 from collections.abc import Sequence
 from functools import cache, partial
-from operator import itemgetter, lt
+from operator import itemgetter
 from typing import NamedTuple
 
 from inc_proto.coding.packets import SEQUENCE_MASK, packet_id
@@ -97,16 +97,16 @@ _PLAIN_PAYLOAD = itemgetter(slice(_PLAIN.header.size, -TAG_SIZE))
 def parse_plain(
     run: Sequence[bytes], packet_size: int
 ) -> tuple[Sequence[int], dict[int, bytes]] | None:
-    """For frames that begin with PLAIN_START, their truncated numbers, and their packets by id.
+    """For DATA frames with the same flags, their truncated numbers, and their packets by id.
 
-    None unless all are well formed and their numbers rise. `map` keeps the loops fast.
+    None unless each has one packet and no flag. `map` keeps the loops fast.
     """
+    if not run[0].startswith(PLAIN_START):
+        return None
     sizes = set(map(len, run))
     if min(sizes) <= PLAIN_OVERHEAD or max(sizes) > PLAIN_OVERHEAD + packet_size:
         return None
     _, _, numbers, ids = zip(*map(_PLAIN.header.unpack_from, run), strict=True)
-    if not all(map(lt, numbers, numbers[1:])):
-        return None
     return numbers, dict(zip(ids, map(_PLAIN_PAYLOAD, run), strict=True))
 
 

@@ -3,8 +3,8 @@
 import asyncio
 import socket
 
+from inc_proto.cli.moderation import moderated_loop
 from inc_proto.tunnel.ack_delay import AckDelay
-from inc_proto.tunnel.moderation import moderated_loop
 from tools.fuzz.tunnel import ip_packet, tcp_packet, train
 
 ENDS = "10.99.0.2", "10.99.0.1"

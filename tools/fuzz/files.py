@@ -135,7 +135,9 @@ def upload(data):
         Path(scratch, "0").write_bytes(_CONTENT)
         Path(scratch, "1").write_bytes(_LARGE)
         stream = _Stream(data)
-        sender = SimpleNamespace(open=_giving(stream), check_serves=str, abort=str, medium=Medium())
+        sender = SimpleNamespace(
+            open=_giving(stream), check_serves=str, abort=str, medium=Medium(), rate=None
+        )
         sender.statistics = lambda: SimpleNamespace(bytes_sent=0)
         with contextlib.suppress(TransferError):
             asyncio.run(send_files(sender, {"a": scratch}))

@@ -10,6 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from inc_proto.cli import options
+from inc_proto.cli.moderation import loop_for
 from inc_proto.cli.output import amount, complain, inform, print_json, printable
 from inc_proto.cli.running import run_command, showing_notices
 from inc_proto.cli.transfer import receive_feed
@@ -89,7 +90,12 @@ def run(args: argparse.Namespace) -> int:
     )
     with showing_notices(logging.INFO):
         # SIGTERM is how a service is restarted; Ctrl-C is somebody giving up.
-        run_command(_serve(receiver, args), args.stop_with_stdin, on_sigterm=receiver.hand_over)
+        run_command(
+            _serve(receiver, args),
+            args.stop_with_stdin,
+            on_sigterm=receiver.hand_over,
+            make_loop=loop_for(args.listen, str(args.out).startswith("udp://")),
+        )
     return 0
 
 

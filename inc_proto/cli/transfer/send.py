@@ -8,6 +8,7 @@ import time
 from dataclasses import asdict
 
 from inc_proto.cli import options
+from inc_proto.cli.moderation import loop_for
 from inc_proto.cli.output import amount, print_json, print_table
 from inc_proto.cli.running import run_command, showing_notices, without_collection
 from inc_proto.cli.transfer import send_feeds, send_one_way, send_paths
@@ -65,7 +66,11 @@ def run(args: argparse.Namespace) -> int:
         send_one_way.check(catalog, feeds, args)
     began, send = time.monotonic(), send_one_way.send if args.one_way else _send
     with showing_notices(logging.ERROR if args.quiet else logging.INFO):
-        failure = run_command(send(sender, catalog, feeds, args), args.stop_with_stdin)
+        failure = run_command(
+            send(sender, catalog, feeds, args),
+            args.stop_with_stdin,
+            make_loop=loop_for(args.to, bool(feeds.sources)),
+        )
     statistics, seconds = sender.statistics(), time.monotonic() - began
     if args.one_way:
         send_one_way.report(sender, feeds, seconds, failure, args.json)

@@ -48,7 +48,7 @@ async def send(
     async def files() -> None:
         assert sender.one_way
         display = ProgressDisplay(lambda _: "", carried=lambda _: sender.statistics().bytes_sent)
-        packer = None if args.no_compress else Packer()
+        packer = None if args.no_compress else Packer(sender.rate)
         stopping = (asyncio.CancelledError,) * sender.one_way.repeat  # That is how it ends.
         async with display.showing(args.quiet):
             with contextlib.suppress(*stopping):

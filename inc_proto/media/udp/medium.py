@@ -85,6 +85,7 @@ class UdpListener(Medium):
         self._everyone: SocketAddress = ()
         self._refusal: tuple[OSError, float] | None = None
         self._batches_received = 0
+        self.is_bulk = False
 
     async def open(self, station: Station) -> None:
         self.station, self._time = station, asyncio.get_running_loop().time
@@ -111,6 +112,9 @@ class UdpListener(Medium):
     def send(self, batches: list[Batch], now: float) -> None:
         for frames, to, _ in batches:
             self._transport.send(frames, to or self._everyone)
+
+    def may_gather(self, is_bulk: bool) -> None:
+        self.is_bulk = is_bulk
 
     def frame_size_to(self, sender: Address) -> int:
         return self._fitting(MAX_MTU, Endpoint.resolve(sender)) - self._headers

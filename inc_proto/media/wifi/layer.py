@@ -90,6 +90,9 @@ class Wifi(Layer):
     def frame_size_to(self, sender: Address) -> int:
         return self.capabilities.frame_size
 
+    def may_gather(self, is_bulk: bool) -> None:
+        """Never: each request for the signal must be answered while that is fresh."""
+
     def shrink(self) -> bool:
         return False
 

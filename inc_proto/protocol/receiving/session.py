@@ -1,6 +1,8 @@
 """The receiving side of a session, in either direction: authenticate, decode and acknowledge."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
+from operator import lt
 from typing import NamedTuple
 
 from inc_proto.coding.decoder import Decoder
@@ -130,26 +132,40 @@ class ReceiveSession:
         if ack_now:
             self._ack_due = now
 
-    def accept_plain(self, run: list[bytes], source: Address, now: float) -> bool:
-        """Take new, plain DATA frames at once, which is faster. Otherwise change nothing."""
-        if not (parsed := parse_plain(run, self._layout.packet_size)):
+    def accept_run(self, run: list[bytes], source: Address, now: float) -> bool:
+        """Take new DATA frames with the same flags at once, which is faster; or change nothing."""
+        if plain := parse_plain(run, self._layout.packet_size):
+            truncated, coded = plain[0], []
+        elif self.decoder is None or self._layout.field == 257:  # Its sums may yet prove malformed.
             return False
-        truncated, packets = parsed
+        else:
+            try:
+                coded = [self._checked(parse_data(frame)) for frame in run]
+            except ProtocolError:
+                return False
+            truncated = [data.number for data in coded]
         first = self.heard.new_number(truncated[0])
-        if (
-            first is None
-            or first <= self.heard.highest
-            or truncated[-1] > truncated[0] + MAX_ACK_SPAN
-        ):
+        is_in_order = truncated[-1] <= truncated[0] + MAX_ACK_SPAN and all(
+            map(lt, truncated, truncated[1:])
+        )
+        if first is None or first <= self.heard.highest or not is_in_order:
             return False
         numbers = list(map((first - truncated[0]).__add__, truncated))
         if not self._seal.verify_run(run, numbers):
             return False
-        learned = packets if self.decoder is None else self.decoder.add_plain(packets)
+        learned: dict[int, bytes] | None = plain[1] if plain else None
+        if (decoder := self.decoder) is not None:
+            if plain:
+                learned = decoder.add_plain(plain[1])
+            elif decoder.has_room(len(run)) and decoder.unsolved + len(run) < self._most_sums:
+                sums = (decoder.add(d.packets, d.coefficients, d.payload, d.keep) for d in coded)
+                learned = dict(chain.from_iterable(sums))
         if learned is None:
             return False
         self._deliver(learned.items(), now)
         self._heard(numbers, source, now, True)
+        if any(data.ack_now for data in coded):
+            self._ack_due = now
         return True
 
     def end(self, error: IncProtoError) -> None:
@@ -247,9 +263,8 @@ class ReceiveSession:
         has_enough = is_data and 2 * self.heard.unreported >= self._ack_every
         return has_enough or not self._dialect.extended or self._medium.takes_turns
 
-    def _decode(self, data: Data, now: float) -> bool:
-        """False if there is no room, in which case the frame must count as lost."""
-        _, packets, coefficients, payload, _, keep, width = data
+    def _checked(self, data: Data) -> Data:
+        _, packets, coefficients, payload, _, _, width = data
         longest = self._layout.packet_size
         if len(packets) > 1:
             longest += packing_overhead(self._layout.field, longest)
@@ -261,6 +276,11 @@ class ReceiveSession:
                 raise ProtocolError("a sum is not of the kind that WELCOME named")
         if len(payload) > longest:
             raise ProtocolError("a payload is longer than WELCOME allows")
+        return data
+
+    def _decode(self, data: Data, now: float) -> bool:
+        """False if there is no room, in which case the frame must count as lost."""
+        _, packets, coefficients, payload, _, keep, _ = self._checked(data)
         if self.decoder is None:
             learned = [(packets[0], payload)]
         elif self.decoder.full or (keep and self.decoder.unsolved >= self._most_sums):

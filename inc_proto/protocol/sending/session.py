@@ -127,6 +127,7 @@ class SendSession:
         if self.out.channel.refresh(now):
             self.scheduler.coder.follow_channel()
         self.out.pacer.rate = self.rate_control.pace(self.out.position, now)
+        self.out.pacer.burst = self.rate_control.burst
 
     def send_due(self, now: float) -> None:
         out, scheduler, control = self.out, self.scheduler, self.rate_control
@@ -150,6 +151,10 @@ class SendSession:
         if out.allowance(now) and (flows := self._polling.flows_to_poll(now)):
             self.upkeep.send_poll(flows, now)
 
+    @property
+    def is_between_bursts(self) -> bool:
+        return self._has_more and self.out.pacer.burst > self.out.frame_time
+
     def take_batches(self, now: float) -> list[Batch]:
         return self.out.take_batches(not self._has_more, now)
 
@@ -157,8 +162,10 @@ class SendSession:
         due = self._polling.poll_due()
         if self.scheduler.coder.is_holding_back:
             due = min(due, self._polling.sounding_due())
-        if self._has_room:
-            due = min(due, 0.0 if self._has_more else self.scheduler.due())
+        if self._has_more:  # The next burst will draw reports, so no poll is needed before it.
+            due = self.out.pacer.ready_at(for_a_burst=True)
+        elif self._has_room:
+            due = min(due, self.scheduler.due())
         return min(self.out.ready_at(due), self._polling.silence_due())
 
     def statistics(self) -> SenderStatistics:

@@ -58,7 +58,7 @@ async def send_files(
         sender.check_serves(name)
     choices = Choices(links, _as_patterns(exclude), stdin_name)
     catalog = await in_thread(partial(Catalog, lists, choices))
-    packer = Packer() if compress else None
+    packer = Packer(sender.rate) if compress else None
     if sender.one_way:
         await broadcast_files(sender.one_way, catalog, packer, progress)
     else:

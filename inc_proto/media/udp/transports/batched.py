@@ -20,9 +20,10 @@ _TIMEVAL = struct.Struct("@ll")
 _CONTROL_SPACE = socket.CMSG_SPACE(_TIMEVAL.size) + socket.CMSG_SPACE(4)
 _MAX_SEGMENTS, _MAX_BYTES = 64, 65000  # Of one batch. A larger datagram goes alone.
 _DATAGRAMS_PER_WAKE = 384  # Then timers and tasks get their turn.
-# Once datagrams have come closer than _HURRY seconds for so many wake-ups in a row, the socket is
-# read only every _REST seconds. A longer rest saves CPU time, and adds to the delay.
-_HURRY, _HURRIED_WAKES, _REST = 0.0005, 16, 0.002
+# Once datagrams have trickled in for so many wake-ups in a row, the socket rests so many seconds
+# between reads: longer for bulk data. That saves CPU time, and adds to the delay. It lasts while a
+# rest gathers at least so many.
+_HURRIED_WAKES, _REST, _BULK_REST, _WORTH_A_REST = 16, 0.002, 0.012, 4
 _NO_BUFFERS_TRIES = 50  # Then a batch that the kernel has no room for counts as lost.
 
 
@@ -37,7 +38,7 @@ class BatchedTransport:
         self._retry: asyncio.TimerHandle | None = None
         self._rest: asyncio.TimerHandle | None = None
         self._read_at = self._emptied_at = loop.time()
-        self._may_gather = min(buffered_datagrams(sock) // 4, 64)
+        self._may_gather = min(buffered_datagrams(sock) // 4, 96)
         self._refusals = self._hurried = 0
         self._segmenting = False
         with contextlib.suppress(OSError):
@@ -96,17 +97,18 @@ class BatchedTransport:
             self._listener.received(batch, source, self._age(control))
         self._emptied_at = emptied_at
         self._rest_if_busy(count)
-        self._listener.wake()
 
     def _rest_if_busy(self, count: int) -> None:
         """Under a steady trickle, a wake-up costs more than its datagram: let a few gather."""
-        now = self._loop.time()
-        self._hurried = self._hurried + 1 if now - self._read_at < _HURRY * count else 0
-        self._read_at = now
-        if self._hurried >= _HURRIED_WAKES and count < self._may_gather:
+        now, longest = self._loop.time(), _BULK_REST if self._listener.is_bulk else _REST
+        gap, self._read_at = (now - self._read_at) / max(count, 1), now
+        is_trickle = gap * _WORTH_A_REST < longest and (self._rest or count <= _WORTH_A_REST)
+        self._hurried = self._hurried + 1 if is_trickle else 0
+        rest = min(longest, gap * self._may_gather)
+        if self._hurried >= _HURRIED_WAKES and rest >= _REST / 2:
             if not self._rest:
                 self._loop.remove_reader(self._sock)
-            self._rest = self._loop.call_later(_REST, self._read)
+            self._rest = self._loop.call_later(rest, self._read)
         elif self._rest:
             self._rest = None
             self._loop.add_reader(self._sock, self._read)

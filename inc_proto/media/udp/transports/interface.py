@@ -8,11 +8,13 @@ NO_BUFFERS_PAUSE = 0.002  # ENOBUFS comes with no event that says when to try ag
 
 
 class Listener(Protocol):
+    is_bulk: bool  # What comes is in no hurry.
+
     def received(self, datagrams: list[bytes], source: SocketAddress, age: float) -> None:
         """Datagrams from one source, the last of which arrived `age` seconds ago."""
 
     def wake(self) -> None:
-        """Datagrams have been read, or the transport can send again."""
+        """The transport can send again."""
 
     def send_failed(self, error: OSError) -> None:
         """A datagram was lost: to a port not yet open, a route that flaps, a firewall."""

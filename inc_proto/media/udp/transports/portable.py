@@ -53,7 +53,6 @@ class PortableTransport:
                 return
             else:
                 self._listener.received([datagram], source, 0.0)
-                self._listener.wake()
 
     async def _write(self) -> None:
         while True:

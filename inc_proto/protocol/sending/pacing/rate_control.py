@@ -16,6 +16,7 @@ _FIRST_WINDOW = 16  # Frames of bulk data. It doubles each round trip, until a r
 # Reception below this share of a receiver's best is taken for overflow or a policer, until slowing
 # down proves not to help. Nearer to 1 wastes less on one, and reacts to more fades.
 _ADDED_LOSS = 0.8
+_BULK_BURST, _FOUND_BURST_FRAMES = 0.012, 4
 _DEVIATIONS = 3  # Put down to chance.
 
 
@@ -54,6 +55,11 @@ class RateControl:
     def pace(self, sent: int, now: float) -> float | None:
         """Bytes per second on the medium, after so many bytes in all; None for no limit."""
         return None
+
+    @property
+    def burst(self) -> float:
+        """Seconds of frames that may go together."""
+        return 0.0
 
     def room(self, sent: int) -> int:
         """Frames of data that may go before the next report."""
@@ -103,6 +109,10 @@ class GivenRate(_OnANetwork):
     def frame_rate(self) -> float:
         return min(self._rate / self._frame_cost, super().frame_rate)
 
+    @property
+    def burst(self) -> float:
+        return _BULK_BURST if self._latency() == NEVER else 0.0
+
     def pace(self, sent: int, now: float) -> float:
         if (latency := self._latency()) == NEVER:
             return self._rate
@@ -120,6 +130,11 @@ class FoundRate(_OnANetwork):
     def __init__(self, medium: Capabilities) -> None:
         super().__init__(medium)
         self._best_reception: dict[int, float] = {}
+
+    @property
+    def burst(self) -> float:
+        """A longer burst would hide the few packets that a neighbour keeps in the queue."""
+        return min(_FOUND_BURST_FRAMES / self.frame_rate, _BULK_BURST) * (self._latency() == NEVER)
 
     def pace(self, sent: int, now: float) -> float:
         return max(self._model.pace(sent, now), self.least_rate * self._frame_cost)

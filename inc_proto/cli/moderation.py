@@ -1,12 +1,15 @@
 """An event loop that serves events in batches under load, as a network card moderates interrupts.
 
 Every wake-up steps the state machines, which costs as much as several packets. Left alone, a busy
-tunnel wakes for each packet, ACK and timer, and spends most of its CPU time on that.
+tunnel or feed wakes for each packet, ACK and timer, and spends most of its CPU time on that.
 """
 
 import asyncio
 import selectors
 import time
+from collections.abc import Callable
+
+from inc_proto.media.choice import is_udp
 
 # Seconds between wake-ups under load. Longer saves CPU time, and is added to the delay at each end.
 _TICK = 0.003
@@ -32,5 +35,8 @@ class _ModeratedSelector(selectors.DefaultSelector):
         return events
 
 
-def moderated_loop() -> asyncio.AbstractEventLoop:
-    return asyncio.SelectorEventLoop(_ModeratedSelector())
+def loop_for(address: str, is_live: bool = True) -> Callable[[], asyncio.AbstractEventLoop]:
+    """Files come in bursts as it is, and a radio must be served on time."""
+    if is_live and is_udp(address):
+        return lambda: asyncio.SelectorEventLoop(_ModeratedSelector())
+    return asyncio.SelectorEventLoop
