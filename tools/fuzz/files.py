@@ -109,7 +109,7 @@ def download(data):
             (out / name).write_bytes(_OLD)
         (out / "door").symlink_to("../outside")
         before, stream, overwrite = outside.stat(), _Stream(data[1:]), data[:1] != b"\0"
-        receiver, received = SimpleNamespace(name="a", accept=_giving(stream)), None
+        receiver, received = SimpleNamespace(name="a", accept=_giving(stream), one_way=None), None
         with contextlib.suppress(TransferError):
             received = asyncio.run(
                 receive_files(receiver, out, overwrite=overwrite, delete=data[:1] == b"\2")
@@ -136,7 +136,12 @@ def upload(data):
         Path(scratch, "1").write_bytes(_LARGE)
         stream = _Stream(data)
         sender = SimpleNamespace(
-            open=_giving(stream), check_serves=str, abort=str, medium=Medium(), rate=None
+            open=_giving(stream),
+            check_serves=str,
+            abort=str,
+            medium=Medium(),
+            rate=None,
+            one_way=None,
         )
         sender.statistics = lambda: SimpleNamespace(bytes_sent=0)
         with contextlib.suppress(TransferError):
