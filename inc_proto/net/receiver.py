@@ -165,6 +165,8 @@ class Receiver:
             return OTHER_SECRECY_ADVICE
         if seen.for_others:
             return f"a sender with this group's key was heard, but it does not call {self.name}"
+        if seen.one_way:
+            return "a one-way broadcast was heard; to take it, give --one-way"
         if self.statistics().wrong_key:
             return "one was heard that uses another key"
         return (

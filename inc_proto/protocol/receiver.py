@@ -190,6 +190,7 @@ class ReceiverMachine:
                 self._medium.answer_as(frame[1], frame)
             return
         if not frame or frame[0] not in _SENDERS_FRAMES:
+            self.invitations.one_way |= frame.startswith(bytes([ExtendedKind.BEACON]))
             raise ProtocolError("not a sender's frame")
         if frame[0] in _HANDSHAKE:
             session_id = frame[wire.SESSION_PLACE]

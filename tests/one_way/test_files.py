@@ -231,6 +231,27 @@ async def test_a_damaged_or_newer_state_is_refused_and_kept(tmp_path, make, stat
         assert path.read_text() == text
 
 
+async def test_a_receiver_and_a_listener_each_tell_of_the_other_kind_of_sender(make):
+    async with Receiver("a", ear := Ear(), key=KEY) as receiver:
+        ear.play(await record(make("image", 1)))
+        assert "give --one-way" in receiver.diagnosis()
+    async with listener(ear) as receiver, Sender(["a"], Mast(ear), key=KEY):
+        await until(receiver.diagnosis)
+        assert "expects answers" in receiver.diagnosis()
+
+
+async def test_clear_text_is_readable_and_needs_both_ends_to_ask(tmp_path):
+    (path := tmp_path / "news").write_text("in the clear")
+    mast, ear = Mast(), Ear()
+    mast.capabilities.cleartext = ear.capabilities.cleartext = True
+    async with sender(mast) as sending:
+        await send_files(sending, {"a": path}, compress=False)
+    assert b"in the clear" in b"".join(mast.recording)
+    assert not open_beacon(mast.recording[0], KEY, "a")
+    await replay(mast.recording, tmp_path / "out", ear)
+    assert tree(tmp_path / "out") == {"news": b"in the clear"}
+
+
 async def test_bad_use(make):
     for options in ({"loss": 1}, {"loss": -0.1}, {"loss": "0.1"}, {"loss": float("nan")}):
         with pytest.raises(InputError, match="the loss must be"):

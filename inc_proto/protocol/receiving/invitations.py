@@ -12,6 +12,7 @@ class Invitations:
         self.unanswered = 0  # A series that we have answered, to no effect.
         self.for_others = 0
         self.other_secrecy = False  # One was refused, as only one end asks for clear text.
+        self.one_way = False  # A beacon was heard.
         self.sender: Address = None
         self._first_at = self._last_at = -NEVER
         self._progress = 0
@@ -29,4 +30,4 @@ class Invitations:
 
     def welcomed(self) -> None:
         self.unanswered = self.for_others = 0
-        self.other_secrecy = False
+        self.other_secrecy = self.one_way = False
