@@ -29,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--to",
         required=True,
         metavar="HOST:PORT",
-        help="a link, a multicast group, a broadcast address or one receiver",
+        help="a link, a multicast group, a broadcast address or one receiver; "
+        "or a modem, as kiss://HOST:PORT or kiss:DEVICE",
     )
     parser.add_argument("--no-compress", action="store_true", help="send files as they are")
     options.add_security(parser)
