@@ -93,6 +93,9 @@ define("uint8", "flags", "Flags (1 feed, 2 repeats, 4 ended)")
 define("uint16", "patience", "Seconds of patience")
 define("uint64", "position", "Blocks so far, or a feed's packet")
 define("bytes", "wrapped", "Wrapped secret")
+define("bytes", "link", "Link")
+define("int8", "reported_signal", "Reported signal, in dBm")
+define("uint8", "chosen_mcs", "Chosen MCS")
 define("bytes", "tag", "Tag")
 proto.fields = fields
 
@@ -530,6 +533,32 @@ proto:register_heuristic("udp", function(tvb, pinfo, tree)
     end
     pinfo.conversation = proto
     dissect(tvb, pinfo, tree)
+    return true
+end)
+
+-- docs/spec/wifi.md: the body of an 802.11 data frame, known by its three addresses.
+local ADDRESSES = { Field.new("wlan.ra"), Field.new("wlan.ta"), Field.new("wlan.bssid") }
+local RATE, SIGNAL = Field.new("wlan_radio.data_rate"), Field.new("radiotap.dbm_antsignal")
+local NO_SIGNAL = 127
+
+proto:register_heuristic("wlan_data", function(tvb, pinfo, tree)
+    local ranges, raw = {}, ""
+    for index, field in ipairs(ADDRESSES) do
+        if not field() then return false end
+        ranges[index] = field().range
+        raw = raw .. ranges[index]:bytes():tohex()
+    end
+    if tvb:len() == 0 or not raw:find("^FFFFFFFFFFFF020[01]........02") then return false end
+    dissect(tvb, pinfo, tree)
+    local notes, reported = tree:add(proto, ranges[3], "inc-proto on Wi-Fi"), ranges[3](2, 1)
+    notes:add(fields.link, ranges[2](2, 4))
+    notes:add(fields.chosen_mcs, ranges[3](1, 1))
+    if RATE() then pinfo.cols.info:append(string.format(", %.3g Mbit/s", RATE().value)) end
+    if SIGNAL() then pinfo.cols.info:append(string.format(", %d dBm", SIGNAL().value)) end
+    if reported:int() ~= NO_SIGNAL then
+        notes:add(fields.reported_signal, reported)
+        pinfo.cols.info:append(string.format(", reports %d dBm", reported:int()))
+    end
     return true
 end)
 

@@ -37,12 +37,13 @@ class Dissector:
             if datagram is None or not self._is_chosen(datagram):
                 self.totals.skipped_packets += 1
                 continue
-            origin = {
+            origin: Entry = {
                 "packet": packet,
                 "time": datagram.time,
                 "source": _address_text(datagram.source),
                 "destination": _address_text(datagram.destination),
             }
+            origin |= {"wifi": datagram.wifi} if datagram.wifi else {}
             may_be_batch = datagram.source and not datagram.fault
             for frame in split_batch(datagram.payload) if may_be_batch else [datagram.payload]:
                 self.totals.frames += 1

@@ -4,13 +4,14 @@ import ipaddress
 import struct
 from collections.abc import Collection
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from inc_proto.capture import wifi
 from inc_proto.errors import InputError
 
 HostPort = tuple[str, int]
 
-RAW_IP = 101
+RAW_IP, RADIOTAP = 101, 127
 # For each link type, the size of its header and the place of its EtherType, if it has one.
 _LINK_LAYERS = {
     0: (4, None),  # BSD loopback
@@ -36,6 +37,7 @@ class Datagram(NamedTuple):
     destination: HostPort | None = None
     time: float | None = None  # Seconds since 1970.
     fault: str | None = None  # Why the payload is not whole.
+    wifi: dict[str, Any] | None = None  # What its radiotap and 802.11 headers tell.
 
 
 def build_packet(payload: bytes, source: HostPort, destination: HostPort) -> bytes:
@@ -55,17 +57,20 @@ def build_packet(payload: bytes, source: HostPort, destination: HostPort) -> byt
 
 def check_link_types(used: Collection[int]) -> None:
     """A packet of another type is skipped, but a capture of nothing else deserves a reason."""
-    if used and _LINK_LAYERS.keys().isdisjoint(used):
+    if used and RADIOTAP not in used and _LINK_LAYERS.keys().isdisjoint(used):
         raise InputError(
-            f"its link type, {min(used)}, is not Ethernet, raw IP, Linux cooked or BSD loopback"
+            f"its link type, {min(used)}, is not Ethernet, raw IP, Linux cooked or BSD loopback, "
+            "nor radiotap"
         )
 
 
 def find_datagram(link_type: int, packet: bytes, time: float | None) -> Datagram | None:
-    """None unless the packet holds a UDP header.
+    """None unless the packet holds a UDP header, or is a frame of the medium `wifi:`.
 
     Checksums are not checked: on the host that sends a packet, they are filled in after capture.
     """
+    if link_type == RADIOTAP and (found := wifi.unwrap(packet)):
+        return Datagram(found[0], time=time, wifi=found[1])
     if link_type not in _LINK_LAYERS:
         return None
     start, place = _LINK_LAYERS[link_type]

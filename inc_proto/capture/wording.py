@@ -24,6 +24,20 @@ def describe(entry: Entry) -> str:
     return f"{text} [tag {entry['tag']}]" if "tag" in entry else text
 
 
+def describe_wifi(wifi: Entry) -> str:
+    parts = [f"{wifi['link']} {'up' if wifi['uplink'] else 'down'}"]
+    if wifi["rate"]:
+        index = "" if wifi["mcs"] is None else f" (MCS {wifi['mcs']})"
+        parts.append(f"{wifi['rate'] / 1e6:g} Mbit/s{index}")
+    if wifi["mcs"] != wifi["chosen_mcs"]:
+        parts.append(f"MCS {wifi['chosen_mcs']} was chosen")
+    if wifi["signal"] is not None:
+        parts.append(f"{wifi['signal']} dBm")
+    if wifi["reported_signal"] is not None:
+        parts.append(f"reports {wifi['reported_signal']} dBm")
+    return ", ".join(parts)
+
+
 def _details(entry: Entry, fields: Entry) -> str:
     number = f"#{fields.get('number')}"
     flow = f"flow {fields.get('flow')}" + (f" ({entry['receiver']})" if "receiver" in entry else "")

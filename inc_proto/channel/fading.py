@@ -19,6 +19,10 @@ class FadingChannel:
     mean_snrs: tuple[float, ...]  # Decibels, for each receiver.
     doppler: float = 1.0  # Hertz: 0 for no fading, 10 for a slow walk at 5 GHz.
 
+    @staticmethod
+    def is_named_by(text: str) -> bool:
+        return text.lower().startswith("fading:")
+
     @classmethod
     def parse(cls, text: str, receivers: int) -> "FadingChannel":
         """`fading:12` or `fading:12,30@10Hz`. A single ratio fits any number of receivers."""

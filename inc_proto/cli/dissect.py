@@ -12,7 +12,7 @@ from inc_proto.capture.observer import Observer
 from inc_proto.capture.overhearing import Overhearing
 from inc_proto.capture.reading import read_capture
 from inc_proto.capture.udp import Datagram
-from inc_proto.capture.wording import describe
+from inc_proto.capture.wording import describe, describe_wifi
 from inc_proto.cli.output import printable
 from inc_proto.errors import InputError
 from inc_proto.net.keyfiles import load_key
@@ -84,6 +84,8 @@ def _print_lines(entries: Iterator[Entry], totals: Totals) -> None:
             columns.append(f"{entry['time'] - start:9.6f}")
         if entry["source"]:
             columns.append(f"{entry['source']} > {entry['destination']}")
+        if "wifi" in entry:
+            columns.append(describe_wifi(entry["wifi"]))
         line = printable("  ".join((*columns, describe(entry))))
         # A peer's text need not fit the terminal's encoding.
         encoding = sys.stdout.encoding or "utf-8"

@@ -142,7 +142,8 @@ def add_link_options(parser: argparse.ArgumentParser, channel: str | None) -> No
         "--channel",
         metavar="C",
         required=channel is None,
-        help=CHANNEL_HELP + (f" (default: {channel})" if channel else ""),
+        help=f"{CHANNEL_HELP}; or fading:12@1Hz for Wi-Fi"
+        + (f" (default: {channel})" if channel else ""),
     )
     parser.add_argument("--seed", metavar="N", type=int, default=0, help="for the erasures")
     for name, (parse, placeholder, summary) in IMPAIRMENTS.items():

@@ -36,3 +36,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for first, *others in lines:
         cells = (cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True))
         print("  ".join((first.ljust(widths[0]), *cells)).rstrip(), flush=True)
+
+
+def signal_cells(signal: float | None, rate: float | None) -> list[str]:
+    """For a table, on a medium that tells a receiver's signal and bit rate."""
+    return ["-" if signal is None else f"{signal:.0f} dBm", amount(rate, "bit/s") if rate else "-"]
+
+
+def signal_in_brief(signal: float | None, rate: float | None) -> str:
+    """The same, to follow the loss on a line of progress. It is empty on other media."""
+    return ("" if signal is None else f", {signal:.0f} dBm") + (
+        f", {rate / 1e6:.0f}M" if rate else ""
+    )

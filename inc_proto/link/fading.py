@@ -6,11 +6,13 @@ Nothing collides. A reply goes ahead of the sender's queue, as it would soon win
 from collections.abc import Callable, Mapping
 from heapq import heappop, heappush
 from itertools import count
+from math import exp
 from random import Random
 
 from inc_proto.channel.fading import Fading, FadingChannel
 from inc_proto.channel.wifi_rates import BIT_RATES, airtime
-from inc_proto.errors import ProtocolError
+from inc_proto.errors import InputError, ProtocolError
+from inc_proto.link.machine import LinkSettings
 from inc_proto.protocol.machine import NEVER, Address, Batch
 from inc_proto.protocol.medium import Medium
 from inc_proto.protocol.statistics import LinkStatistics
@@ -19,6 +21,20 @@ from inc_proto.wire.wifi import overheard_header, parse_radiotap, split_dot11
 _NEEDED_SNRS = (3, 5, 8, 11, 14, 18, 19.5, 21)  # Decibels for each MCS, give or take one.
 _NOISE = -94  # dBm.
 _LONGEST_QUEUE, _REPLY_WAIT = 0.5, 0.001  # Seconds.
+
+
+def usual_chance(mean_snr: float, doppler: float, mcs: int) -> float:
+    """That a frame is heard, in the long run. Under Rayleigh fading the power is exponential."""
+    lacks = [_NEEDED_SNRS[mcs] + tenths / 10 - mean_snr for tenths in range(-9, 10, 2)]
+    return sum(exp(-(10 ** (lack / 10))) if doppler else lack <= 0 for lack in lacks) / len(lacks)
+
+
+def check_settings(given: Mapping[str, object]) -> None:
+    """Of the fields of `LinkSettings`, a fading link takes only the seed."""
+    for name, value in given.items():
+        if name != "seed" and value != getattr(LinkSettings, name):
+            option = "unannounced" if name == "announce" else name.replace("_", "-")
+            raise InputError(f"--{option} does not apply to a fading channel")
 
 
 class FadingLink:
@@ -35,6 +51,7 @@ class FadingLink:
         }
         self._sender: Address = None
         self._busy_until = -NEVER
+        self._began = NEVER  # Fades count from the first frame, so that a seed repeats them.
         self._arriving: list[tuple[float, int, bytes, Address]] = []  # A heap.
         self._order = count()
 
@@ -64,7 +81,7 @@ class FadingLink:
             counts.overflowed += 1
             return
         seconds = airtime(size, BIT_RATES[mcs])
-        self._busy_until = begins + seconds
+        self._busy_until, self._began = begins + seconds, min(self._began, now)
         begins = min(begins, now + _REPLY_WAIT) if is_reply else begins
         if self.tap:
             self.tap(raw, source, now)
@@ -78,7 +95,8 @@ class FadingLink:
             counts.downlink_seconds += seconds
         for address in (source,) if is_reply else self._paths:
             name, path = self._paths[address]
-            if (snr := path.snr(begins)) >= _NEEDED_SNRS[mcs] + self._random.uniform(-1, 1):
+            snr = path.snr(begins - self._began)
+            if snr >= _NEEDED_SNRS[mcs] + self._random.uniform(-1, 1):
                 counts.heard[name] += not is_reply
                 heard = overheard_header(mcs, round(_NOISE + snr)) + frame
                 to = self._sender if is_reply else address

@@ -8,12 +8,15 @@ import os
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
+from inc_proto.channel.fading import FadingChannel
 from inc_proto.channel.files import load_channel
 from inc_proto.channel.model import Channel
 from inc_proto.errors import InputError
+from inc_proto.link import fading
 from inc_proto.link.machine import REPLIES, LinkMachine, LinkSettings
 from inc_proto.media.udp.address import AddressLike, Endpoint, SocketAddress
 from inc_proto.media.udp.medium import UdpListener
+from inc_proto.media.wifi.medium import EMULATED
 from inc_proto.net.arguments import as_integer, as_names, as_rate, as_seconds
 from inc_proto.net.driver import Driver
 from inc_proto.protocol.statistics import LinkStatistics
@@ -25,6 +28,7 @@ class Link:
 
     `receivers` says where each one listens, in the channel's order. `rate` is in bits per second
     and `delay` is one way. `half_duplex` is the turnaround time of a radio channel that all share.
+    With a channel such as `fading:12@1Hz`, stations use addresses that begin with `wifi://`.
     The other options are those of `inc-proto link`.
     """
 
@@ -47,13 +51,14 @@ class Link:
         if not isinstance(receivers, Mapping):
             raise InputError("give the receivers as a dict of names and addresses")
         self._receivers = [(name, receivers[name]) for name in as_names(receivers)]
-        self._endpoint = Endpoint.resolve(listen, listening=True)
+        self._channel: Channel | FadingChannel
         if isinstance(channel, Channel):
             self._channel = channel.first_receivers(len(receivers))
         elif isinstance(channel, str | os.PathLike):
-            self._channel = load_channel(os.fspath(channel), len(receivers))
+            self._channel = load_link_channel(os.fspath(channel), len(receivers))
         else:
             raise InputError(f"give the channel as text such as 'loss:0.3', not as {channel!r}")
+        self._endpoint = _resolve(listen, self._channel, listening=True)
         if isinstance(half_duplex, bool):
             raise InputError("give half_duplex as the turnaround time, such as '300ms', or as None")
         self._settings = LinkSettings(
@@ -67,13 +72,15 @@ class Link:
             announce=announced,
             half_duplex=None if half_duplex is None else as_seconds("the turnaround", half_duplex),
         )
+        if isinstance(self._channel, FadingChannel):
+            fading.check_settings(vars(self._settings))
         self._running: RunningLink | None = None
         self._exit: contextlib.AsyncExitStack | None = None
 
     @property
     def address(self) -> str:
         """HOST:PORT, with the port that was chosen if `listen` gave 0."""
-        return str(self._endpoint)
+        return address_of(self._endpoint, self._channel)
 
     async def __aenter__(self) -> Self:
         if self._exit:
@@ -99,23 +106,47 @@ class Link:
 
 class RunningLink(NamedTuple):
     endpoint: Endpoint
-    machine: LinkMachine
+    machine: LinkMachine | fading.FadingLink
     driver: Driver
+
+
+def load_link_channel(text: str, receivers: int) -> Channel | FadingChannel:
+    load = FadingChannel.parse if FadingChannel.is_named_by(text) else load_channel
+    return load(text, receivers)
+
+
+def address_of(endpoint: Endpoint, channel: Channel | FadingChannel) -> str:
+    """What a sender gives as `to`."""
+    return EMULATED * isinstance(channel, FadingChannel) + str(endpoint)
+
+
+def _resolve(
+    address: AddressLike, channel: Channel | FadingChannel, listening: bool = False
+) -> Endpoint:
+    is_wifi = isinstance(address, str) and address.startswith(EMULATED)
+    if not isinstance(channel, FadingChannel):
+        if is_wifi:
+            raise InputError(f"{address} needs a fading channel, such as fading:12")
+        return Endpoint.resolve(address, listening=listening)
+    plain = str(address).removeprefix(EMULATED) if is_wifi else address
+    if not (endpoint := Endpoint.resolve(plain, listening=listening)).ip.is_loopback:
+        raise InputError(f"a fading link stays on loopback, and {endpoint} is not on it")
+    return endpoint
 
 
 @contextlib.asynccontextmanager
 async def run_link(
     receivers: Sequence[tuple[str, AddressLike]],
     listen: AddressLike,
-    channel: Channel,
+    channel: Channel | FadingChannel,
     settings: LinkSettings,
 ) -> AsyncIterator[RunningLink]:
     """Relay to these (name, HOST:PORT) receivers, in the order of the channel's columns."""
     check_names(name for name, _ in receivers)
-    endpoint = Endpoint.resolve(listen, listening=True)
+    endpoint = _resolve(listen, channel, listening=True)
     addresses: dict[str, SocketAddress] = {}
     for name, text in receivers:
-        receiver = Endpoint.resolve(text)
+        receiver = _resolve(text, channel)
         if receiver.family != endpoint.family:
             raise InputError(f"{text} and {listen} are not of the same IP version")
         if receiver == endpoint or receiver.address in addresses.values():
@@ -124,7 +155,11 @@ async def run_link(
     medium = _LinksSocket(endpoint, set(addresses.values()))
     driver = await Driver.open(medium)
     try:
-        machine = LinkMachine(addresses, channel, settings, medium, _is_loopback)
+        machine = (
+            fading.FadingLink(addresses, channel, settings.seed, medium)
+            if isinstance(channel, FadingChannel)
+            else LinkMachine(addresses, channel, settings, medium, _is_loopback)
+        )
         driver.run(machine)
         yield RunningLink(medium.endpoint, machine, driver)
     finally:

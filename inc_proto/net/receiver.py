@@ -180,7 +180,10 @@ class Receiver:
 
     def statistics(self) -> ReceiverStatistics:
         self._check_entered()
-        return (self.one_way.machine if self.one_way else self._machine).statistics()
+        statistics = (self.one_way.machine if self.one_way else self._machine).statistics()
+        if learner := self.medium.learner:
+            statistics.signal, statistics.rate = learner.figures(0)
+        return statistics
 
     async def _accept(self) -> Reading:
         self._check_entered()

@@ -13,6 +13,8 @@ class ReceiverStatistics:
     reorder_buffer: int = 0  # Packets, as are the two below.
     decoding_buffer: int = 0
     peak_decoding_buffer: int = 0
+    signal: float | None = None  # Of the latest frame in dBm, where the medium tells it.
+    rate: float | None = None  # Its bits per second, likewise.
 
 
 @dataclass
@@ -73,7 +75,7 @@ class LinkStatistics:
     overflowed: int = 0
     dropped: int = 0
     heard: dict[str, int] = field(default_factory=dict)
-    # Only a half-duplex link counts these.
+    # Only a half-duplex link counts these, and a fading one the seconds.
     key_ups: int = 0
     collisions: int = 0  # Key-ups that overlapped another.
     downlink_seconds: float = 0.0  # On the air, turnarounds included.

@@ -49,6 +49,7 @@ class Hub:
         for name, flow in statistics.receivers.items():
             peers[name].up &= flow.state == "active"
             peers[name].loss, peers[name].round_trip = flow.loss, flow.round_trip
+            peers[name].signal, peers[name].rate = flow.signal, flow.rate
         return TunnelStatus(peers, dropped, statistics.dropped, statistics.airtime_saved)
 
     def take_from_device(self, packet: bytes) -> None:

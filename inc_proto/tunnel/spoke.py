@@ -51,6 +51,7 @@ class Spoke:
         if self._began:
             statistics = self._receiver.statistics()
             hub.loss, rejected = statistics.loss, statistics.dropped
+            hub.signal, hub.rate = statistics.signal, statistics.rate
         dropped = self._dropped | {"stale": self._device.stale_packets}
         return TunnelStatus({self._hub.name: hub}, dropped, rejected)
 

@@ -19,6 +19,8 @@ class PeerStatus:
     loss: float = 0.0  # Of the hub's frames, before repair.
     round_trip: float | None = None  # Seconds, as is the next.
     queue_delay: float = 0.0
+    signal: float | None = None  # Of the hub's frames at the spoke, in dBm, on `wifi:`.
+    rate: float | None = None  # Their bits per second, likewise.
 
 
 @dataclass

@@ -8,13 +8,12 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from inc_proto.channel.fading import FadingChannel
 from inc_proto.cli import options
 from inc_proto.cli.demo.children import Child, child_processes
 from inc_proto.net.keyfiles import generate_keys
 
 Report = dict[str, Any]
-
-_LISTEN = "--listen=127.0.0.1:0"
 
 
 class Reports(NamedTuple):
@@ -48,20 +47,21 @@ async def running_chain(
     show_progress: bool,
 ) -> AsyncIterator[Chain]:
     """`outputs` has each receiver's --out, and `sending` the arguments that say what to send."""
+    listen = f"--listen={'wifi://' * FadingChannel.is_named_by(args.channel)}127.0.0.1:0"
     with tempfile.TemporaryDirectory(prefix="inc-proto-keys-") as scratch:
         keys = Path(scratch) / "keys"
         generate_keys(outputs, keys)
         async with child_processes() as children:
             receivers = [
                 await children.start(
-                    name, "receive", name, _LISTEN, f"--out={out}", f"--key={keys / name}.key",
+                    name, "receive", name, listen, f"--out={out}", f"--key={keys / name}.key",
                     "--once", "--quiet", *["--overwrite"] * args.overwrite,
                 )
                 for name, out in outputs.items()
             ]  # fmt: skip
             link = await children.start(
                 "the link",
-                *("link", _LISTEN, "--quiet", *_link_options(args)),
+                *("link", listen, "--quiet", *_link_options(args)),
                 *[f"{receiver.label}={await receiver.address()}" for receiver in receivers],
             )
             sender = await children.start(
@@ -69,6 +69,7 @@ async def running_chain(
                 *("send", f"--to={await link.address()}", f"--key={keys / 'sender.key'}", *sending),
                 *[f"--field={args.field}", *[f"--scheme={args.scheme}"] * bool(args.scheme)],
                 *[f"--rate={args.rate}"] * (args.half_duplex is not None),  # Nothing else tells it.
+                *[f"--mcs={args.mcs}"] * (args.mcs is not None),
                 *["--quiet"] * (args.quiet or not show_progress),
                 show_stderr=show_progress,
             )

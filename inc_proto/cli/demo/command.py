@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from random import Random
 
+from inc_proto.channel.fading import FadingChannel
 from inc_proto.cli import options
 from inc_proto.cli.demo import live
 from inc_proto.cli.demo.chain import Reports, running_chain
@@ -41,26 +42,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_link_options(
         parser, channel="two-state; with --same or over two receivers, loss:0.5"
     )
+    parser.add_argument("--mcs", metavar="N", help="on a fading channel, the rates to use")
     live.add_arguments(parser)
     options.add_reporting(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     # These load numpy, which `--help` should not wait for.
-    from inc_proto.channel.files import load_channel
+    from inc_proto.cli.demo import fading
     from inc_proto.cli.link import link_settings
+    from inc_proto.media.wifi.medium import allowed_rates
+    from inc_proto.net.link import load_link_channel
 
     names = _receiver_names(args)
     _settle_options(args, len(names))
     rate = None if args.half_duplex is None else args.rate  # The sender is then given it too.
     scheme = SenderSettings(names, args.scheme, args.field, rate=rate).scheme.name
-    channel = load_channel(args.channel, len(names))
+    channel = load_link_channel(args.channel, len(names))
+    allowed_rates(args.mcs)
     link_settings(args)
     if args.live:
         return live.run(names, args)
 
     # It needs scipy, which a lean install lacks: find that out before the transfer.
-    from inc_proto.cli.demo.figures import figures, print_summary
+    from inc_proto.cli.demo.figures import count_bytes, figures, print_summary
 
     with tempfile.TemporaryDirectory(prefix="inc-proto-demo-") as scratch:
         different = 1 if args.same else len(names)
@@ -79,13 +84,18 @@ def run(args: argparse.Namespace) -> int:
         reports = run_command(transfer, spawns=True)
         verified = all(map(_is_copied, sources, (out / name for name in names)))
 
-    announced = channel.announced and not args.unannounced and args.half_duplex is None
+    paths = [path.resolve() for path in paths]
+    if isinstance(channel, FadingChannel):
+        measured = fading.figures(channel, reports.link, *count_bytes(reports, paths)[1:])
+    else:
+        announced = channel.announced and not args.unannounced and args.half_duplex is None
+        measured = figures(channel, announced, reports, paths)
     report = {
         "verified": verified,
         "channel": args.channel,
         "scheme": scheme,
         "field": args.field,
-        **figures(channel, announced, reports, [path.resolve() for path in paths]),
+        **measured,
         "operations": reports.sender["operations"],
         "seconds": reports.sender["seconds"],
         "sender": reports.sender,
@@ -93,6 +103,8 @@ def run(args: argparse.Namespace) -> int:
     }
     if args.json:
         print_json(report)
+    elif isinstance(channel, FadingChannel):
+        fading.print_summary(report, channel)
     else:
         print_summary(report, channel)
     if not verified:
@@ -101,14 +113,18 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _settle_options(args: argparse.Namespace, receivers: int) -> None:
+    is_fading = FadingChannel.is_named_by(args.channel or "")
+    if args.mcs is not None and not is_fading:
+        raise InputError("--mcs is for a fading channel, such as --channel fading:12@1Hz")
     if args.live:
         if args.files or args.size is not None or args.same or args.out or args.overwrite:
             raise InputError(
                 "--live sends no files: leave out FILE, --size, --same, --out and --overwrite"
             )
         for name, default in live.DEFAULTS.items():
-            if getattr(args, name) is None:
+            if getattr(args, name) is None and not (is_fading and name in options.IMPAIRMENTS):
                 setattr(args, name, default)
+        args.delay = args.delay or 0.0
     elif given := [name for name in live.OWN_OPTIONS if getattr(args, name) is not None]:
         raise InputError(f"{options.flag(given[0])} is for --live")
     args.channel = args.channel or ("loss:0.5" if args.same or receivers > 2 else "two-state")

@@ -15,9 +15,12 @@ from inc_proto.theory.shared_content import common_bound, resending_rate
 _FEW_PACKETS = 500  # For each receiver.
 
 
-def figures(channel: Channel, announced: bool, reports: Reports, paths: Sequence[Path]) -> Report:
-    """`paths` has what each receiver was sent."""
-    sender, link, received = reports
+def count_bytes(reports: Reports, paths: Sequence[Path]) -> tuple[list[int], list[int], bool]:
+    """By receiver, the bytes that it took and those that crossed for it; and if all took one file.
+
+    `paths` has what each receiver was sent.
+    """
+    sender, _, received = reports
     packet_size = sender["packet_size"]
     # Neither what a receiver had already counts, nor what it was told in fewer bytes.
     taken = [
@@ -27,7 +30,13 @@ def figures(channel: Channel, announced: bool, reports: Reports, paths: Sequence
     crossed = [0] * len(paths)
     for path, size in zip(paths, taken, strict=True):  # What several were sent crossed once.
         crossed[paths.index(path)] = max(crossed[paths.index(path)], size)
-    same = len(set(paths)) == 1 and sum(map(bool, taken)) > 1
+    return taken, crossed, len(set(paths)) == 1 and sum(map(bool, taken)) > 1
+
+
+def figures(channel: Channel, announced: bool, reports: Reports, paths: Sequence[Path]) -> Report:
+    sender, link, received = reports
+    packet_size = sender["packet_size"]
+    taken, crossed, same = count_bytes(reports, paths)
     if same:
         allowed = _allowed_in_common(channel, announced)
     else:

@@ -106,8 +106,9 @@ def _print_summary(report: Report) -> None:
 
     percents = (f"{percent}%" for percent in _PERCENTILES)
     print_table(["", "arrived", *percents, "bytes a byte"], map(row, _RUNS))
+    link = f"at {amount(report['rate'], 'bit/s')}" if report["rate"] else f"on {report['channel']}"
     print(
         f"\nDelays are beyond the path's {1000 * report['delay']:g} ms, for "
-        f"{report['per_second']:g} datagrams a second at {amount(report['rate'], 'bit/s')}.\n"
+        f"{report['per_second']:g} datagrams a second {link}.\n"
         "The last column is bytes on the medium, both ways, for each byte delivered."
     )

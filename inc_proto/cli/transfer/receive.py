@@ -11,7 +11,7 @@ from pathlib import Path
 
 from inc_proto.cli import options
 from inc_proto.cli.moderation import loop_for
-from inc_proto.cli.output import amount, complain, inform, print_json, printable
+from inc_proto.cli.output import amount, complain, inform, print_json, printable, signal_in_brief
 from inc_proto.cli.running import run_command, showing_notices
 from inc_proto.cli.transfer import receive_feed
 from inc_proto.cli.transfer.progress import ProgressDisplay
@@ -196,7 +196,8 @@ async def _receive(
     def describe(_: str) -> str:
         statistics = receiver.statistics()
         buffered = statistics.decoding_buffer + statistics.reorder_buffer
-        return f"loss {statistics.loss:.0%}, {buffered:,} packets buffered"
+        signal = signal_in_brief(statistics.signal, statistics.rate)
+        return f"loss {statistics.loss:.0%}{signal}, {buffered:,} packets buffered"
 
     display = ProgressDisplay(describe, state=lambda _: COMPARING * tally.comparing)
     async with display.showing(args.quiet):

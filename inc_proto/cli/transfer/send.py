@@ -9,7 +9,7 @@ from dataclasses import asdict
 
 from inc_proto.cli import options
 from inc_proto.cli.moderation import loop_for
-from inc_proto.cli.output import amount, print_json, print_table
+from inc_proto.cli.output import amount, print_json, print_table, signal_cells, signal_in_brief
 from inc_proto.cli.running import run_command, showing_notices, without_collection
 from inc_proto.cli.transfer import send_feeds, send_one_way, send_paths
 from inc_proto.cli.transfer.progress import ProgressDisplay
@@ -119,7 +119,7 @@ def _display(sender: Sender, delivery: Delivery, names: tuple[str, ...]) -> Prog
     def describe(name: str) -> str:
         flow = statistics().receivers[name]
         rtt = "" if flow.round_trip is None else f", rtt {_milliseconds(flow.round_trip)}"
-        return f"loss {flow.loss:.0%}{rtt}"
+        return f"loss {flow.loss:.0%}{signal_in_brief(flow.signal, flow.rate) or rtt}"
 
     def state(name: str) -> str:
         word = statistics().receivers[name].state
@@ -154,8 +154,9 @@ def _as_json(
 def _print_summary(
     statistics: SenderStatistics, seconds: float, failure: DeliveryError | None
 ) -> None:
+    has_rates = any(flow.rate for flow in statistics.receivers.values())
     print_table(
-        ["receiver", "result", "packets", "loss", "round trip"],
+        ["receiver", "result", "packets", "loss", "round trip", *["signal", "rate"] * has_rates],
         (
             [
                 name,
@@ -163,6 +164,7 @@ def _print_summary(
                 f"{flow.packets:,}",
                 f"{flow.loss:.1%}",
                 _milliseconds(flow.round_trip),
+                *signal_cells(flow.signal, flow.rate) * has_rates,
             ]
             for name, flow in statistics.receivers.items()
         ),

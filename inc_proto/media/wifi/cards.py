@@ -20,7 +20,7 @@ from inc_proto.wire.wifi import SOURCE_PLACE
 # From Linux's headers.
 _ALL_PROTOCOLS, _RADIOTAP_LINK, _ATTACH_FILTER, _TIMESTAMP = 3, 803, 26, 29
 _GET_FLAGS, _GET_MTU, _IS_UP = 0x8913, 0x8921, 1
-_GONE = (errno.ENETDOWN, errno.ENODEV, errno.ENXIO)
+_UNFIT = (errno.ENETDOWN, errno.ENODEV, errno.ENXIO, errno.EMSGSIZE)
 _TIMEVAL = struct.Struct("@ll")
 _FRAMES_PER_WAKE, _LARGEST_READ = 128, 4096
 _RETRY = 0.5  # Seconds between looks for a card that is away.
@@ -29,14 +29,19 @@ log = logging.getLogger("inc_proto.net")
 
 
 class Cards(Medium):
-    """All of them listen, and the first that is there sends. `source` gives the address to hear."""
+    """All of them listen, and the first that is there sends. `source` gives the address to hear.
 
-    def __init__(self, devices: Sequence[str], waits: bool, source: Callable[[], bytes]) -> None:
+    A card whose MTU is less than `mtu` counts as away, as one that was just replugged may be.
+    """
+
+    def __init__(
+        self, devices: Sequence[str], waits: bool, mtu: int, source: Callable[[], bytes]
+    ) -> None:
         super().__init__()
         if sys.platform != "linux":
             raise InputError("wifi: needs Linux")
         self.address = f"wifi:{','.join(devices)}"
-        self._devices, self._waits, self._source = devices, waits, source
+        self._devices, self._waits, self._mtu, self._source = devices, waits, mtu, source
         self._sockets: dict[str, socket.socket] = {}
         self._notices, self._refusal = Notices(log), ""
 
@@ -65,11 +70,8 @@ class Cards(Medium):
                     self._sockets[device].send(frame)
                     self._refusal = ""
             except OSError as error:
-                if device and error.errno in _GONE:
-                    self._drop(device)
-                elif error.errno == errno.EMSGSIZE:
-                    advice = f"give a lower --mtu, or run: ip link set {device} mtu 2304"
-                    self.station.fail(NetworkError(f"{device} refuses frames so large; {advice}"))
+                if device and error.errno in _UNFIT:
+                    self._drop(device)  # The next look at it says why.
                 elif error.errno not in (errno.EAGAIN, errno.ENOBUFS):  # Those are plain losses.
                     self._refusal = error.strerror or ""
 
@@ -77,7 +79,7 @@ class Cards(Medium):
         return self._refusal or None
 
     def _take_up(self, device: str) -> None:
-        sock = open_card(device, self._source())
+        sock = open_card(device, self._source(), self._mtu)
         self._sockets[device] = sock
         self._loop.add_reader(sock, self._read, device)
 
@@ -118,15 +120,18 @@ class Cards(Medium):
             with contextlib.suppress(IndexError, struct.error):
                 seconds, microseconds = _TIMEVAL.unpack(control[0][2])
                 age = time.time() - seconds - microseconds / 1e6
-            self.station.received(frames, device, min(max(age, 0), self._loop.time() - emptied_at))
+            age = min(max(age, 0), self._loop.time() - emptied_at)
+            self.station.received(frames, self.address, age)  # One source, whichever card heard.
 
 
-def open_card(device: str, source: bytes) -> socket.socket:
+def open_card(device: str, source: bytes, mtu: int) -> socket.socket:
     try:
         sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
     except PermissionError as error:
         advice = "run as root, or with the capability CAP_NET_RAW"
         raise NetworkError(f"cannot use {device}: {advice}") from error
+    except OSError as error:
+        raise NetworkError(f"cannot use {device}: {error.strerror}") from error
     try:
         _attach_filter(sock, source)  # Before it is bound, so that nothing else slips in.
         sock.bind((device, _ALL_PROTOCOLS))
@@ -137,20 +142,25 @@ def open_card(device: str, source: bytes) -> socket.socket:
             raise NetworkError(f"{device} is not in monitor mode; run: {steps}")
         if not _ask(sock, device, _GET_FLAGS) & _IS_UP:
             raise NetworkError(f"{device} is down; run: ip link set {device} up")
+        if (its_own := _ask(sock, device, _GET_MTU)) < mtu:
+            advice = f"run: ip link set {device} mtu {mtu}"
+            raise NetworkError(f"{device} has an MTU of only {its_own}; {advice}")
         sock.setblocking(False)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
         sock.setsockopt(socket.SOL_SOCKET, _TIMESTAMP, 1)
     except BaseException as error:
         sock.close()
-        if isinstance(error, OSError):
-            raise NetworkError(
-                f"there is no device {device!r}; `iw dev` lists the cards"
-            ) from error
-        raise
+        if not isinstance(error, OSError):
+            raise
+        if error.errno == errno.ENODEV:
+            raise NetworkError(f"there is no device {device}; `iw dev` lists the cards") from error
+        raise NetworkError(f"cannot use {device}: {error.strerror}") from error
     return sock
 
 
 def mtu_of(device: str) -> int | None:
+    if sys.platform != "linux":
+        return None
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
         return _ask(sock, device, _GET_MTU)
     return None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from inc_proto.channel.wifi_rates import BIT_RATES
 from inc_proto.errors import InputError
-from inc_proto.limits import MIN_MTU
+from inc_proto.limits import DEFAULT_MTU, MIN_MTU
 from inc_proto.media.udp.address import Endpoint
 from inc_proto.media.udp.medium import UdpListener, UdpSender
 from inc_proto.media.wifi.cards import Cards, mtu_of
@@ -13,9 +13,10 @@ from inc_proto.media.wifi.layer import Wifi
 from inc_proto.protocol.medium import Medium
 from inc_proto.wire.wifi import OVERHEAD
 
+EMULATED = "wifi://"
 MAX_FRAME = 2304  # With both headers, which Linux counts against a device's MTU.
 _MAX_CARDS = 8
-_DEVICE = re.compile(r"[^\s/:,]{1,15}")
+_DEVICE = re.compile(r"(?:(?![/:])[!-~]){1,15}")
 
 
 def for_sender(
@@ -35,8 +36,8 @@ def _medium(address: str, is_sender: bool, waits: bool, mtu: int | None, mcs: ob
         raise InputError(f"on wifi:, the MTU must be {MIN_MTU} to {MAX_FRAME} bytes, not {mtu}")
     below: Medium
     devices: Sequence[str] = ()
-    if address.startswith("wifi://"):
-        endpoint = Endpoint.resolve(address.removeprefix("wifi://"), listening=not is_sender)
+    if address.startswith(EMULATED):
+        endpoint = Endpoint.resolve(address.removeprefix(EMULATED), listening=not is_sender)
         if not endpoint.ip.is_loopback:
             raise InputError(f"{address} is for an emulated link, so it must be on loopback")
         sending = UdpSender(endpoint, None, False, 2 * MAX_FRAME, 1, 0)
@@ -47,14 +48,16 @@ def _medium(address: str, is_sender: bool, waits: bool, mtu: int | None, mcs: ob
             raise InputError(
                 f"bad address {address!r}: name 1 to 8 devices, as in wifi:wlan0,wlan1"
             )
-        below = Cards(devices, waits, lambda: wifi.awaited_source)
-        mtu = mtu or min(mtu_of(devices[0]) or 1500, MAX_FRAME)
-    frame_size = max(mtu or MAX_FRAME, MIN_MTU) - OVERHEAD
-    wifi = Wifi(below, frame_size, _allowed(mcs), is_sender, len(devices))
+        mtu = mtu or max(
+            min(MAX_FRAME, *(mtu_of(each) or DEFAULT_MTU for each in devices)), MIN_MTU
+        )
+        below = Cards(devices, waits, mtu, lambda: wifi.awaited_source)
+    frame_size = (mtu or MAX_FRAME) - OVERHEAD
+    wifi = Wifi(below, frame_size, allowed_rates(mcs), is_sender, len(devices))
     return wifi
 
 
-def _allowed(given: object) -> range:
+def allowed_rates(given: object) -> range:
     if given is None:
         return range(len(BIT_RATES))
     if (found := re.fullmatch(r"([0-7])(?:-([0-7]))?", str(given))) and (
