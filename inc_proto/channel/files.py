@@ -41,6 +41,8 @@ def load_channel(spec: str | Path, receivers: int | None = None) -> Channel:
         channel = _parse_losses(name.removeprefix("loss:"), receivers or 2)
     elif name.startswith("bursty:"):
         channel = _parse_bursty(name.removeprefix("bursty:"), receivers or 2)
+    elif name.startswith("fading:") and not exists(str(spec)):
+        raise InputError("a fading channel has no slots, so it is for link and demo only")
     else:
         channel = _read(str(spec))
     return channel if receivers is None else channel.first_receivers(receivers)

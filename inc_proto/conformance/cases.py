@@ -36,6 +36,7 @@ EXTENSION_GROUPS = (
     "datagrams",
     "files-2",
     "radio",
+    "wifi",
     "broadcast",
 )
 ALL_GROUPS = (*GROUPS, *EXTENSION_GROUPS)

@@ -13,6 +13,7 @@ from inc_proto.conformance import (
     own_layouts,
     own_radio,
     own_sealing,
+    own_wifi,
 )
 from inc_proto.conformance.lines import (
     ERROR,
@@ -67,6 +68,7 @@ class OwnImplementation:
             "receive": self._receive,
             **own_extensions.VERBS,
             **own_radio.VERBS,
+            **own_wifi.VERBS,
             **own_broadcast.VERBS,
         }
 

@@ -169,9 +169,8 @@ class Receiver:
             return "a one-way broadcast was heard; to take it, give --one-way"
         if self.statistics().wrong_key:
             return "one was heard that uses another key"
-        return (
-            self.medium.advice(None).lstrip(",; ") if self.medium.capabilities.takes_turns else None
-        )
+        is_radio = self.medium.capabilities.takes_turns or self.medium.learner
+        return (is_radio and self.medium.advice(None).lstrip(",; ")) or None
 
     def report_heard(self, listener: HeardListener) -> None:
         """Have each transmission that later sessions hear reported, as for a reception log."""

@@ -8,14 +8,15 @@ import struct
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from construct import Bytes, Const, Int8sb, Int8ul, Int16ul, Int32ul, Padding, Struct
+from construct import Bytes, Const, Default, Int8sb, Int8ul, Int16ul, Int32ul, Struct
 
 from inc_proto.channel.wifi_rates import BIT_RATES
 from inc_proto.errors import ProtocolError
+from inc_proto.wire.keys import derive
 
 RADIOTAP = Struct(
     "version" / Const(0, Int8ul) * "0",
-    Padding(1),
+    "pad" / Default(Int8ul, 0) * "0",
     "length" / Int16ul * "Bytes in the whole radiotap header",
     "present" / Int32ul * "Bit k: field k follows. Bit 31: another such word follows first",
 )
@@ -39,7 +40,7 @@ DOT11 = Struct(
     "mcs" / Int8ul * "The MCS that this frame was to go at",
     "signal" / Int8sb * "Uplink: of the last frame heard, in dBm; 127 if unknown",
     "wrong_rate" / Int8ul * "Uplink: that frame's rate in 500 kbit/s, if not its `mcs`'s; else 0",
-    Padding(2),
+    "spare" / Default(Bytes(2), bytes(2)) * "0; ignored",
     "sequence" / Int16ul * "0, or whatever the driver writes",
 )
 SOURCE_PLACE = slice(10, 16)  # Address 2, by which a kernel filter knows the link's frames.
@@ -67,6 +68,10 @@ class Notes(NamedTuple):
     mcs: int
     signal: int = NO_SIGNAL
     wrong_rate: int = 0
+
+
+def link_name(group_secret: bytes) -> bytes:
+    return derive(group_secret, b"", "3 link", LINK_NAME_SIZE)
 
 
 def parse_radiotap(data: bytes) -> Radiotap:

@@ -36,6 +36,7 @@ EXTENSION_DIGESTS = {
     "files-2": "2154fd5ddcec1de3e7e1dfe6b47a2d7d0aed80c42fd1ee175c3658190818f3d1",
     "radio": "1cee51cbfa08e8899f36c7b91f439d942ff8a0caaf3f3498e80174972a1c5ef1",
     "broadcast": "b627c419e1821e16a5ddeaa1ef50b288f0d860fa13dc2c6f5c656b2cec357008",
+    "wifi": "29d2514a836a345b11633db7b26b7de5333dbcf46fca939a782176f125f8bc53",
 }
 OWN_SERVER = [sys.executable, "-m", "inc_proto", "conformance", "--serve"]
 

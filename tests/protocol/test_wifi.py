@@ -10,6 +10,7 @@ from inc_proto.wire.wifi import injected_header
 from tests.protocol.live import play, share, steady
 from tests.protocol.networks import finish, states
 from tests.protocol.wifi import WifiNetwork, megabits
+from tools.soak.schedules import run_schedule
 
 MB = 10**6
 
@@ -86,3 +87,8 @@ def test_other_networks_traffic_builds_no_queue_in_the_card(monkeypatch):
     monkeypatch.setattr(fading, "airtime", lambda *frame, real=fading.airtime: 2 * real(*frame))
     net = finish(WifiNetwork("fading:30@0", (4 * MB,)))
     assert net.sender.statistics().receivers["a"].round_trip < 0.05
+
+
+def test_random_faults():
+    for seed in range(12):
+        run_schedule(seed, on_wifi=True)

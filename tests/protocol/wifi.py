@@ -1,34 +1,17 @@
-"""Wi-Fi on virtual time: the real layer at each station, on the emulated fading link."""
+"""Random bytes for each receiver of a fading network."""
 
 from random import Random
 from string import ascii_letters
 
-from inc_proto import load_channel
-from inc_proto.channel.fading import FadingChannel
-from inc_proto.link.fading import FadingLink
-from inc_proto.link.machine import LinkSettings
-from inc_proto.media.wifi.layer import Wifi
 from inc_proto.protocol.settings import SenderSettings
-from inc_proto.sim.virtual_network import LINK, SENDER, VirtualNetwork
 from tests.protocol.networks import finish
+from tools.soak.fading import FadingNetwork
 
 
-class WifiNetwork(VirtualNetwork):
+class WifiNetwork(FadingNetwork):
     def __init__(self, channel, sizes, seed=0, mcs=range(8), **settings):
         data = {ascii_letters[at]: Random(at).randbytes(size) for at, size in enumerate(sizes)}
-        self._mcs, settings = mcs, SenderSettings(tuple(data), **settings)
-        super().__init__(
-            data, load_channel("loss:0", len(data)), settings, LinkSettings(seed), local=False
-        )
-        fading = FadingChannel.parse(channel, len(data))
-        self.link = FadingLink({name: name for name in data}, fading, seed, self.media[LINK])
-        self.machines[LINK] = self.link
-
-    def attach(self, station):
-        medium = super().attach(station)
-        if station != LINK:
-            medium = self.media[station] = Wifi(medium, 2267, self._mcs, station == SENDER)
-        return medium
+        super().__init__(data, channel, SenderSettings(tuple(data), **settings), seed, mcs)
 
 
 def megabits(net):

@@ -24,6 +24,7 @@ from tools.benchmark import (
     short,
     tunnel,
     viewers,
+    wifi,
 )
 from tools.benchmark.harness import Workspace
 
@@ -60,6 +61,7 @@ SECTIONS = {
     "flood": flood.floods,
     **tunnel.SECTIONS,
     **radio.SECTIONS,
+    **wifi.SECTIONS,
     "start": cost.start_up,
 }
 

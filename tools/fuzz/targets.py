@@ -13,6 +13,7 @@ from tools.fuzz.logs import VALID_LOGS, logs
 from tools.fuzz.radio import RADIO_TARGETS
 from tools.fuzz.tunnel import VALID_PACKETS, inner_packet
 from tools.fuzz.version_1 import VERSION_1_TARGETS
+from tools.fuzz.wifi import WIFI_TARGETS
 
 # Each target, with its valid inputs.
 TARGETS = {
@@ -21,6 +22,7 @@ TARGETS = {
     **EXTENDED_TARGETS,
     **FORMAT_TARGETS,
     **RADIO_TARGETS,
+    **WIFI_TARGETS,
     **BROADCAST_TARGETS,
     "inner": (inner_packet, VALID_PACKETS),
     "logs": (logs, VALID_LOGS),
@@ -30,4 +32,4 @@ TARGETS = {
 
 # These only parse, and are ten to a hundred times faster than those that run a machine.
 PARSERS = {"frame", "extended_frame", "extended_report", "datagram_content", "channel", "inner"}
-PARSERS |= {"kiss", "ax25", "listener_state", "ticket"}
+PARSERS |= {"kiss", "ax25", "radiotap", "listener_state", "ticket"}

@@ -19,7 +19,7 @@ from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.executors import chosen_executor, run_all
 from inc_proto.sim.virtual_network import SENDER, VirtualNetwork
 from inc_proto.wire.keys import Key
-from tools.soak import broadcast, turns
+from tools.soak import broadcast, fading, turns
 from tools.soak.traffic import Traffic
 
 TIMEOUT = 30.0
@@ -103,10 +103,12 @@ def inflict_fault(network, random, gone):
         )
 
 
-def run_schedule(seed):
+def run_schedule(seed, on_wifi=False):
     """Raises AssertionError on a hang, a wrong byte, a false success or a needless failure."""
     random, gone = Random(seed), set()
-    network = random_network(random, seed)
+    network = (
+        fading.random_network(random, seed, TIMEOUT) if on_wifi else random_network(random, seed)
+    )
     frames = network.link.statistics
     for _ in range(random.randrange(4)):
         due = frames.transmissions + random.randrange(1, 150)
@@ -150,6 +152,7 @@ def main(arguments=None):
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("--turns", action="store_true", help="on a half-duplex radio")
     parser.add_argument("--broadcast", action="store_true", help="feeds for many, and one way")
+    parser.add_argument("--fading", action="store_true", help="on fading Wi-Fi")
     add_executor_options(parser)
     args = parser.parse_args(arguments)
     with (
@@ -157,7 +160,7 @@ def main(arguments=None):
         counting_progress(f"batches of {BATCH} schedules", quiet=False) as progress,
     ):
         seeds = range(args.first, args.first + args.count)
-        run = turns.run_schedule if args.turns else run_schedule
+        run = turns.run_schedule if args.turns else partial(run_schedule, on_wifi=args.fading)
         failures = soak(
             executor, seeds, progress, broadcast.run_schedule if args.broadcast else run
         )

@@ -71,7 +71,9 @@ class ProgressDisplay:
         names: Iterable[str] = (),
         state: Callable[[str], str] = lambda name: "",
         carried: Callable[[str], int] | None = None,
+        keeps_figures: bool = False,
     ) -> None:
+        self._keeps_figures = keeps_figures
         self._describe, self._state, self._carried = describe, state, carried
         self._has_rows = asyncio.Event()
         self._positions = dict.fromkeys(names, (0, 0))
@@ -103,7 +105,8 @@ class ProgressDisplay:
             if state:  # Waiting and comparing say nothing of the rate.
                 self._meters[name] = meter, TimeLeft()
             rate, left = meter.bits_per_second(moved, now), clock.seconds(done, total, now, moved)
-            rows.append(Row(name, done, total, rate, state, self._describe(name), left))
+            figures = self._describe(name)
+            rows.append(Row(name, done, total, rate, state, figures, left, self._keeps_figures))
         return rows
 
     async def _show(self) -> None:

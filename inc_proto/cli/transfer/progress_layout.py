@@ -21,6 +21,7 @@ class Row(NamedTuple):
     state: str = ""  # Empty while it is moving.
     figures: str = ""
     seconds_left: float | None = None  # Only where it is long enough to matter.
+    keeps_figures: bool = False  # The time left does not take their place, as on a changing link.
 
 
 def as_lines(rows: list[Row]) -> list[str]:
@@ -34,7 +35,11 @@ def as_screen(rows: list[Row], width: int, height: int) -> list[str]:
     """A row for each receiver, in as few columns as the height allows, then the total."""
     from rich.cells import set_cell_size
 
-    footer = [f"total: {_in_words(_total(rows))}"] if len(rows) > 1 else []
+    footer = (
+        [f"total: {_in_words(_total(rows))}"]
+        if len(rows) > 1 or any(row.keeps_figures for row in rows)
+        else []
+    )
     footer += _waiting(rows, width)
     room = max(height - len(footer), 1)
     columns = min(-(-len(rows) // room), max((width + _GUTTER) // (_NARROWEST + _GUTTER), 1))
@@ -61,13 +66,14 @@ def _cells(rows: list[Row], width: int) -> list[str]:
     for row in rows:
         share = row.done / row.total if 0 < row.total >= row.done else None
         filled = int(spare * (share or 0))
+        figures = row.figures if row.keeps_figures else _time_left(row) or row.figures
         parts = [
             _shortened(printable(row.name), name_width),
             ("#" * filled).ljust(spare, ".") * (spare >= _SHORTEST_BAR),
             ("" if share is None else f"{int(100 * share)}%").rjust(_SHARE),
             _amounts(row, "/").rjust(_AMOUNTS) * with_amounts,
             (row.state or amount(row.rate, "bit/s")).rjust(_RATE),
-            ("" if row.state else _time_left(row) or row.figures).ljust(_FIGURES) * with_figures,
+            ("" if row.state else figures).ljust(_FIGURES) * with_figures,
         ]
         cells.append(" ".join(filter(None, parts)))
     return cells

@@ -197,9 +197,13 @@ async def _receive(
         statistics = receiver.statistics()
         buffered = statistics.decoding_buffer + statistics.reorder_buffer
         signal = signal_in_brief(statistics.signal, statistics.rate)
-        return f"loss {statistics.loss:.0%}{signal}, {buffered:,} packets buffered"
+        return f"loss {statistics.loss:.0%}{signal or f', {buffered:,} packets buffered'}"
 
-    display = ProgressDisplay(describe, state=lambda _: COMPARING * tally.comparing)
+    display = ProgressDisplay(
+        describe,
+        state=lambda _: COMPARING * tally.comparing,
+        keeps_figures=bool(receiver.medium.learner),
+    )
     async with display.showing(args.quiet):
         try:
             await destination.receive(receiver, tally, display.update)

@@ -129,7 +129,7 @@ def _display(sender: Sender, delivery: Delivery, names: tuple[str, ...]) -> Prog
     def carried(name: str) -> int:
         return statistics().receivers[name].packets * statistics().packet_size
 
-    return ProgressDisplay(describe, names, state, carried)
+    return ProgressDisplay(describe, names, state, carried, bool(sender.medium.learner))
 
 
 def _milliseconds(seconds: float | None) -> str:

@@ -19,10 +19,10 @@ from inc_proto.wire.wifi import SOURCE_PLACE
 
 # From Linux's headers.
 _ALL_PROTOCOLS, _RADIOTAP_LINK, _ATTACH_FILTER, _TIMESTAMP = 3, 803, 26, 29
-_GET_FLAGS, _GET_MTU, _IS_UP = 0x8913, 0x8921, 1
+_GET_FLAGS, _GET_MTU, _IS_UP, _FORCE_BUFFER = 0x8913, 0x8921, 1, 33
 _UNFIT = (errno.ENETDOWN, errno.ENODEV, errno.ENXIO, errno.EMSGSIZE)
 _TIMEVAL = struct.Struct("@ll")
-_FRAMES_PER_WAKE, _LARGEST_READ = 128, 4096
+_FRAMES_PER_WAKE, _LARGEST_READ, _BUFFER = 128, 4096, 4 << 20
 _RETRY = 0.5  # Seconds between looks for a card that is away.
 
 log = logging.getLogger("inc_proto.net")
@@ -146,7 +146,9 @@ def open_card(device: str, source: bytes, mtu: int) -> socket.socket:
             advice = f"run: ip link set {device} mtu {mtu}"
             raise NetworkError(f"{device} has an MTU of only {its_own}; {advice}")
         sock.setblocking(False)
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
+        with contextlib.suppress(PermissionError):  # Root may go beyond net.core.rmem_max.
+            sock.setsockopt(socket.SOL_SOCKET, _FORCE_BUFFER, _BUFFER)
         sock.setsockopt(socket.SOL_SOCKET, _TIMESTAMP, 1)
     except BaseException as error:
         sock.close()

@@ -10,14 +10,13 @@ from inc_proto.protocol.machine import Address, Batch
 from inc_proto.protocol.medium import Capabilities, Layer, Medium, Station
 from inc_proto.protocol.timers import Timers
 from inc_proto.scheduling.planner import Chances
-from inc_proto.wire.keys import derive
 from inc_proto.wire.wifi import (
-    LINK_NAME_SIZE,
     NO_SIGNAL,
     SOURCE_PLACE,
     Notes,
     dot11_header,
     injected_header,
+    link_name,
     parse_radiotap,
     split_dot11,
 )
@@ -55,7 +54,7 @@ class Wifi(Layer):
         return f"wifi://{self.below.address}" if self.capabilities.private else self.below.address
 
     def use_group_key(self, secret: bytes) -> None:
-        self._link = derive(secret, b"", "3 link", LINK_NAME_SIZE)
+        self._link = link_name(secret)
         self.awaited_source = dot11_header(self._link, self._is_sender, Notes(0))[SOURCE_PLACE]
 
     async def open(self, station: Station) -> None:
@@ -97,7 +96,13 @@ class Wifi(Layer):
         return False
 
     def advice(self, heard: Address) -> str:
-        return self.below.advice(heard) if self.capabilities.private else ", on the same channel"
+        if self.capabilities.private:
+            return self.below.advice(heard) if heard or self._is_sender else ""
+        if self._is_sender:
+            return ", on the same channel, and that both cards can inject frames"
+        if heard:
+            return ", but it does not hear me; check that this card can inject on this channel"
+        return "; check that both cards are on one channel, and that the keys are of one group"
 
     # These three are its `Learner`.
 

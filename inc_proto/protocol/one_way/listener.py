@@ -136,8 +136,10 @@ class Listener:
         self.current = self._wanted = None
 
     def receive(self, frames: list[bytes], source: Address, now: float) -> None:
-        for frame in filter(None, frames):
-            if frame[0] == ExtendedKind.BEACON:
+        for frame in frames:
+            if not frame:
+                self._statistics.dropped += 1
+            elif frame[0] == ExtendedKind.BEACON:
                 self._take_beacon(frame, now)
             elif frame[0] not in NUMBERED:
                 self._statistics.dropped += 1

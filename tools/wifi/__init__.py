@@ -1,0 +1,1 @@
+"""A simulated Wi-Fi channel between network namespaces."""
