@@ -102,10 +102,10 @@ def memory(work, runs):
 
 
 def _failures(loss, frames, blocks):
-    """Only a block with few frames to spare is decoded: with 30, one in 10^9 would fail."""
+    """Only a block with few frames to spare is decoded: the others add under one failure in 10^7."""
     random, failed = np.random.default_rng(0), 0
     heard = random.binomial(frames, 1 - loss, blocks)
-    for count in heard[heard < MAX_PARCEL_PACKETS + 30]:
+    for count in heard[heard < MAX_PARCEL_PACKETS + 20]:
         decoder, first = BlockDecoder(MAX_PARCEL_PACKETS, 1), int(random.integers(1 << 32))
         for at in sorted(random.permutation(frames)[:count].tolist()):
             if at < MAX_PARCEL_PACKETS:
