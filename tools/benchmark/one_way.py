@@ -102,7 +102,7 @@ def memory(work, runs):
 
 
 def _failures(loss, frames, blocks):
-    """Only a block with few frames to spare is decoded: the others add under one failure in 10^7."""
+    """Only a block with few frames to spare is decoded: the rest add under 1 failure in 10^7."""
     random, failed = np.random.default_rng(0), 0
     heard = random.binomial(frames, 1 - loss, blocks)
     for count in heard[heard < MAX_PARCEL_PACKETS + 20]:
