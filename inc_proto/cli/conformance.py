@@ -3,8 +3,9 @@
 import argparse
 import sys
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from inc_proto.cli.output import complain, print_json, printable
@@ -58,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const="receiver",
         dest="role",
         help="play a sender to COMMAND, which listens as `a` at {address} and writes into the "
-        "folder {out}, with the key file {key}",
+        "folder {out}, or hands datagrams on to {feed}, with the key file {key}",
     )
     instead.add_argument("--export", metavar="DIR", help="copy the vector files to a folder")
     instead.add_argument(
@@ -82,9 +83,11 @@ def run(args: argparse.Namespace) -> int:
             print(*map(printable, paths), sep="\n")
         return 0
     if args.role:
-        from inc_proto.conformance.programs.running import judge_program
+        from inc_proto.conformance.programs.running import judge_program, list_untested
 
-        return _report(judge_program(args.role, args.program, args.only, args.timeout), args.json)
+        verdicts = judge_program(args.role, args.program, args.only, args.timeout)
+        untested = partial(list_untested, args.role, args.program, timeout=args.timeout)
+        return _report(verdicts, args.json, untested)
     cases = load_cases(args.only, args.extensions)
     if not args.program:
         return _report(run_cases(cases, _own_implementation()), args.json)
@@ -101,7 +104,11 @@ def _own_implementation() -> Ask:
     return OwnImplementation().ask
 
 
-def _report(verdicts: Iterable[Result], as_json: bool) -> int:
+def _report(
+    verdicts: Iterable[Result],
+    as_json: bool,
+    list_untested: Callable[[list[Result]], Sequence[tuple[str, str]]] | None = None,
+) -> int:
     results = []
     for result in verdicts:
         results.append(result)
@@ -110,11 +117,17 @@ def _report(verdicts: Iterable[Result], as_json: bool) -> int:
             print(printable(line), flush=True)
     counts = Counter(result.verdict for result in results)
     success = counts[Verdict.PASSED] > 0 and not counts[Verdict.FAILED]
+    untested = list_untested(results) if list_untested else ()
     if as_json:
         totals = {verdict.name.lower(): counts[verdict] for verdict in Verdict}
         listed = [result._asdict() for result in results]
-        print_json({"version": VECTORS_VERSION, "ok": success, **totals, "cases": listed})
+        report = {"version": VECTORS_VERSION, "ok": success, **totals, "cases": listed}
+        if list_untested:
+            report["untested"] = [{"feature": name, "reason": why} for name, why in untested]
+        print_json(report)
     else:
+        for name, why in untested:
+            print(printable(f"offered but not tested: {name} ({why})"))
         print(", ".join(f"{counts[verdict]} {verdict}" for verdict in Verdict), flush=True)
     if counts[Verdict.NOT_RUN]:
         complain(f"stopped early: the program broke down in {MAX_BREAKDOWNS} cases in a row")

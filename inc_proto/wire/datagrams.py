@@ -25,7 +25,7 @@ from inc_proto.wire.cleartext import Cipher, cipher_for
 from inc_proto.wire.frames import GCM_TAG_SIZE, rule, struct_code
 from inc_proto.wire.noise import rekey
 from inc_proto.wire.records import REKEY_EVERY
-from inc_proto.wire.sealing import GCM_NONCE_SIZE
+from inc_proto.wire.sealing import GCM_NONCE_SIZE, unopened
 
 MORE, END = 3, 4  # A byte stream's records are 1 and 2.
 NO_DEADLINE = 0xFFFF
@@ -124,7 +124,7 @@ class PacketSeal:
                 return parse_content(plaintext), kind == END
             except InvalidTag:
                 pass
-        raise ProtocolError("a datagram was tampered with by a holder of the group key")
+        raise unopened(f"datagram packet {index}")
 
     def forget_below(self, index: int) -> None:
         """Erase the keys that only earlier packets use."""

@@ -13,7 +13,7 @@ from inc_proto.errors import ProtocolError
 from inc_proto.wire.cleartext import Cipher, cipher_for
 from inc_proto.wire.frames import GCM_TAG_SIZE, struct_code
 from inc_proto.wire.noise import rekey
-from inc_proto.wire.sealing import GCM_NONCE_SIZE
+from inc_proto.wire.sealing import GCM_NONCE_SIZE, unopened
 
 MORE, END = 1, 2
 MAX_RECORD = 0xFFFF
@@ -57,6 +57,7 @@ class RecordWriter:
 class RecordReader:
     def __init__(self, key: bytes, rekeys: bool = False) -> None:
         self.ended = False
+        self.opened = 0  # Records.
         self._keys = _RecordKeys(key, rekeys)
         self._pieces: list[bytes] = []
         self._missing = 1  # Until so many more bytes come, no record can be whole.
@@ -82,6 +83,7 @@ class RecordReader:
             if plaintext := self._open(memoryview(data)[start:end]):
                 plaintexts.append(plaintext)
             self.ended, start = kind == END, end
+            self.opened += 1
         self._pieces = [data[start:]]
         return plaintexts
 
@@ -90,9 +92,7 @@ class RecordReader:
         try:
             return cipher.decrypt(nonce, record[_HEADER.size :], record[: _HEADER.size])
         except InvalidTag:
-            raise ProtocolError(
-                "the stream was tampered with by a holder of the group key"
-            ) from None
+            raise unopened(f"record {self.opened} of the stream") from None
 
 
 def _skip_padding(data: bytes, start: int) -> int:

@@ -23,6 +23,14 @@ _WITHOUT_TAG, _TAG = itemgetter(slice(-TAG_SIZE)), itemgetter(slice(-TAG_SIZE, N
 _ACK_HEADER = struct.Struct(f">B{struct_code(frames.FLOW[0])}{struct_code(frames.ACK.counter)}")
 
 
+def unopened(what: str) -> ProtocolError:
+    """For content that fails its check in authentic frames. Nothing tells the two causes apart."""
+    return ProtocolError(
+        f"{what} fails its check: either the peer has a bug, or it was tampered with by a holder "
+        "of the group key"
+    )
+
+
 class FrameSeal:
     """GMAC on the sender's frames, which every receiver in the group must be able to read."""
 

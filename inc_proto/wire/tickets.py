@@ -9,8 +9,8 @@ import hashlib
 from construct import Bytes, Int32ub, Struct
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from inc_proto.errors import ProtocolError
 from inc_proto.wire.frames import Fields, parse_exactly
+from inc_proto.wire.sealing import unopened
 
 KEY_SIZE = 16
 NO_KEY = bytes(KEY_SIZE)  # The content is not encrypted, as in a stream of clear text.
@@ -37,7 +37,7 @@ def read_ticket(ticket: bytes) -> Fields:
 def open_parcel(ticket: Fields, content: bytes) -> bytes:
     plaintext = apply_key(ticket.key, content[: ticket.size])
     if hashlib.sha256(plaintext).digest() != ticket.digest:
-        raise ProtocolError("shared content was tampered with by a holder of the group key")
+        raise unopened(f"parcel {ticket.parcel} of shared content")
     return plaintext
 
 

@@ -1,6 +1,7 @@
 """Real senders and receivers pass the kit over UDP, and each broken rule fails it."""
 
 import json
+import os
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,7 @@ from tests.processes import EXTENDED_RECEIVER, INC_PROTO, MINIMAL_RECEIVER, ROOT
 from tools import release
 
 SEND = ["send", "--to", "{address}", "--key", "{key}", "--quiet", "a={a}", "b={b}", "c={c}"]
-RECEIVE = ["receive", "a", "--listen", "{address}", "--out", "{out}", "--key", "{key}"]
+RECEIVE = ["receive", "a", "--listen", "{address}", "--out={out}", "--out={feed}", "--key", "{key}"]
 EXAMPLE_ARGUMENTS = ["a", "{address}", "{out}", "{key}"]
 PATIENT, BRIEF = 60, 3  # Timeouts: the second is for faults that show only as a stall.
 
@@ -119,6 +120,63 @@ BROKEN_EXTENDED_SENDERS = {
     ),
 }
 
+# A sender must rekey after 4096 records. With records this short, that takes 1 MB and not 268.
+SHORT_RECORDS = ("protocol/sending/session.py", "piece = MAX_RECORD", "piece = 256")
+BROKEN_FEATURES = {
+    "it never rekeys": (
+        *("rekeying", "record 4096 does not open: the key must change", "wire/records.py"),
+        *("self._key = rekey(self._key)", "pass"),
+    ),
+    "datagrams have another key": (
+        *("datagrams", "packet 0:0: datagram packet 0 does not open", "wire/agreement.py"),
+        *('"2 datagram"', '"2 stream"'),
+    ),
+    "END has another digest": (
+        *("files-2", "the SHA-256 in END is wrong", "transfer/sending/reading.py"),
+        *("len(digest)), digest", "len(digest)), digest[::-1]"),
+    ),
+    "parcels have other sums": (
+        *("shared", "(parcel 0): it is not the sum", "coding/coefficients.py"),
+        *("shake_128", "shake_256"),
+    ),
+    "RETURN_ACKs share a nonce": (
+        *("way-back", "RETURN_ACK of flow 0: it used ACK number 0", "wire/sealing.py"),
+        *(
+            "        header = _ACK_HEADER.pack(",
+            "        counter = 0\n        header = _ACK_HEADER.pack(",
+        ),
+    ),
+    "a zero X25519 result is taken": (
+        *("noise", "welcomed a key whose X25519 result is zero", "wire/noise.py"),
+        'raise ProtocolError("a handshake message holds no usable key") from None',
+        "shared = bytes(32)",
+    ),
+    "one ephemeral key in every run": (
+        *("new-ephemeral", "one ephemeral key in two runs", "wire/agreement.py"),
+        'hmac.digest(entropy, prologue, "sha256")',
+        "bytes([globals().setdefault('keys', {}).setdefault(nonce, len(keys))]) * 32",
+    ),
+}
+# And for our own receiver.
+BROKEN_FEATURES_OF_RECEIVERS = {
+    "datagrams keep their first key": (
+        *("datagrams", "`failed`", "wire/datagrams.py"),
+        *("rekey(self._latest_key)", "self._latest_key"),
+    ),
+    "the way back has another key": (
+        *("way-back", "RETURN with DATA #1: its tag is wrong", "wire/agreement.py"),
+        *('"2 frame"', '"2 ack"'),
+    ),
+    "a ticket's digest is not checked": (
+        *("shared-wrong-digest", "`done`", "wire/tickets.py"),
+        *("hashlib.sha256(plaintext).digest() != ticket.digest", "False"),
+    ),
+    "a zero X25519 result is taken": (
+        *("noise", "X25519 result is zero"),
+        *BROKEN_FEATURES["a zero X25519 result is taken"][2:],
+    ),
+}
+
 # The same for the example receivers.
 BROKEN_RECEIVERS = {
     "tags are not checked": (
@@ -172,6 +230,8 @@ BROKEN_EXTENDED_RECEIVERS = {
 }
 STALLS = {"did not send what", "solve a stored sum", "until both", "as live", "when DATA comes"}
 EXTENDED_CASES = ["noise", "rekeying", "repair"]
+FEATURE_CASES = {"datagrams", "way-back", "files-2", "shared"}
+FEATURE_CASES |= {"files-2-wrong-digest", "shared-wrong-digest"}
 
 
 def verdicts(jobs):
@@ -212,8 +272,31 @@ def change(path, old, new):
     path.write_text(source.replace(old, new), "utf-8")
 
 
-def test_our_sender_passes():
-    assert_passes("sender", [*INC_PROTO, *SEND], sender_cases.CASES)
+def changed_program(tree, folder, *changes):
+    package = shutil.copytree(tree / "inc_proto", folder / "inc_proto")
+    for file, old, new in changes:
+        change(package / file, old, new)
+    return [*release.python(folder), "-m", "inc_proto"]
+
+
+def test_our_sender_passes(tmp_path):
+    assert_passes("sender", [*INC_PROTO, *SEND], sender_cases.CASES.keys() - {"rekeying"})
+    assert_passes("sender", [*changed_program(ROOT, tmp_path, SHORT_RECORDS), *SEND], ["rekeying"])
+
+
+@pytest.mark.skipif(not os.environ.get("INC_PROTO_LONG_TESTS"), reason="set INC_PROTO_LONG_TESTS=1")
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("role", ["sender", "receiver"])
+@pytest.mark.parametrize("version", [*release.COMMITS, "now"])
+def test_every_release_passes_all_that_it_offers(capsys, trees, version, role):
+    command = [*release.python(trees[version]), "-m", "inc_proto"]
+    command += SEND if role == "sender" else RECEIVE
+    if version == "0.1":
+        command = [argument for argument in command if "{feed}" not in argument]
+    status = main(["conformance", f"--{role}", "--json", "--timeout", "60", "--", *command])
+    report = json.loads(capsys.readouterr().out)
+    assert status == 0, report
+    assert {each["reason"] for each in report["untested"]} <= {"the kit has no case for it"}
 
 
 def test_our_receiver_passes():
@@ -222,7 +305,7 @@ def test_our_receiver_passes():
 
 def test_the_example_receivers_pass_what_they_offer():
     minimal = [*MINIMAL_RECEIVER, *EXAMPLE_ARGUMENTS]
-    assert_passes("receiver", minimal, receiver_cases.CASES.keys() - EXTENDED_CASES)
+    assert_passes("receiver", minimal, receiver_cases.CASES.keys() - EXTENDED_CASES - FEATURE_CASES)
     assert verdicts({0: ("receiver", minimal, "noise", PATIENT)})[0].verdict == "skipped"
     assert_passes("receiver", [*EXTENDED_RECEIVER, *EXAMPLE_ARGUMENTS], EXTENDED_CASES)
 
@@ -240,11 +323,37 @@ def test_each_broken_sender_fails(request, tmp_path, faults):
         request.getfixturevalue("release_tree") if faults is BROKEN_SENDERS else ROOT,
         {},
     )
-    for at, (name, (*_, file, old, new)) in enumerate(faults.items()):
-        package = shutil.copytree(tree / "inc_proto", tmp_path / str(at) / "inc_proto")
-        change(package / file, old, new)
-        commands[name] = [*release.python(package.parent), "-m", "inc_proto", *SEND]
+    for at, (name, fault) in enumerate(faults.items()):
+        commands[name] = [*changed_program(tree, tmp_path / str(at), fault[2:]), *SEND]
     assert_caught("sender", faults, commands)
+
+
+@pytest.mark.parametrize(
+    ("role", "faults", "arguments"),
+    [("sender", BROKEN_FEATURES, SEND), ("receiver", BROKEN_FEATURES_OF_RECEIVERS, RECEIVE)],
+    ids=["sender", "receiver"],
+)
+def test_each_broken_feature_fails(tmp_path, role, faults, arguments):
+    commands = {
+        name: [*changed_program(ROOT, tmp_path / str(at), SHORT_RECORDS, fault[2:]), *arguments]
+        for at, (name, fault) in enumerate(faults.items())
+    }
+    assert_caught(role, faults, commands)
+
+
+def test_what_was_offered_and_not_tested_is_listed(capsys):
+    options = ["--receiver", "--timeout", "60", "--only", "noise", "--only", "datagrams", "--"]
+    assert main(["conformance", "--json", *options, *INC_PROTO, *RECEIVE[:5], *RECEIVE[6:]]) == 0
+    untested = {
+        it["feature"]: it["reason"] for it in json.loads(capsys.readouterr().out)["untested"]
+    }
+    assert "handshake" not in untested
+    assert untested["datagrams"] == "the command has no {feed}"
+    assert untested["parcels"] == "the case shared was not chosen"
+    assert untested["status"] == "the kit has no case for it"
+    assert main(["conformance", *options, *map(str, EXTENDED_RECEIVER), *EXAMPLE_ARGUMENTS]) == 0
+    lines = [line for line in capsys.readouterr().out.splitlines() if "not tested" in line]
+    assert [line.split()[4] for line in lines] == ["rekeying", "repair", "datagrams"]
 
 
 @pytest.mark.parametrize(

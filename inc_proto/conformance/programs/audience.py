@@ -2,15 +2,16 @@
 
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import cycle
+from pathlib import Path
 from random import Random
 
 from inc_proto.coding.linear import Window
 from inc_proto.coding.packets import LiveRange, flow_of, nearest, packet_id
-from inc_proto.conformance.mismatch import require
+from inc_proto.conformance.mismatch import require, within
 from inc_proto.conformance.programs.extended import JOIN_SIZE
-from inc_proto.conformance.programs.played_receiver import PlayedReceiver, Stream
+from inc_proto.conformance.programs.played_receiver import PlayedReceiver
 from inc_proto.conformance.programs.stage import (
     NAMES,
     Address,
@@ -18,22 +19,41 @@ from inc_proto.conformance.programs.stage import (
     Stage,
     placeholders,
 )
-from inc_proto.wire import frames
+from inc_proto.conformance.programs.stream import Carrier, Stream, packet_name
+from inc_proto.wire import extension, frames
 from inc_proto.wire.agreement import is_marked
-from inc_proto.wire.data import COEFFICIENT_WIDTH, Data, packing_overhead, parse_data
-from inc_proto.wire.extension import NUMBERED, ExtendedKind, Feature, Repair, parse_numbered
+from inc_proto.wire.data import COEFFICIENT_WIDTH, LOW_32, Data, packing_overhead, parse_data
+from inc_proto.wire.extension import (
+    ALL_FEATURES,
+    NUMBERED,
+    SHARED_SHORTFALL,
+    SUM_INDEX,
+    ExtendedKind,
+    Feature,
+    Repair,
+    Shared,
+    parse_numbered,
+)
 from inc_proto.wire.frames import DOWNLINK, Fields, Kind, Outcome
 from inc_proto.wire.keys import frame_key
 from inc_proto.wire.sealing import FrameSeal
 
 _ACK_EVERY, _ACK_DELAY = 16, 0.01  # Frames and seconds.
-_WITH_REPAIR = (ExtendedKind.REPAIR, ExtendedKind.POLL)  # The one feature that is ever accepted.
+_ALLOWED_BY: dict[int, Feature] = {
+    ExtendedKind.REPAIR: Feature.REPAIR,
+    ExtendedKind.SHARED: Feature.PARCELS,
+    ExtendedKind.POLL: ALL_FEATURES,
+    ExtendedKind.RETURN_ACK: Feature.WAY_BACK,
+}
 _JAMMING = (True, True, True, False)  # Were all lost, the path would seem to drop large frames.
-_MOST_FRAMES = 100_000  # In one case, which needs a few thousand. It bounds the kit's memory.
+_MOST_FRAMES = 100_000  # Most cases need a few thousand. It bounds the kit's memory.
 
 
 class Audience:
-    def __init__(self, stage: Stage, receivers: int, size: int) -> None:
+    def __init__(
+        self, stage: Stage, receivers: int, size: int, source: Path | str | None = None
+    ) -> None:
+        """Each receiver is sent its own file of that size, or else all are sent `source`."""
         names = NAMES[:receivers]
         if missing := set(names) - placeholders(stage.command):
             raise NotOfferedError(f"the command has no {{{min(missing)}}}")
@@ -44,7 +64,9 @@ class Audience:
         ]
         self.session = b""
         self.highest = -1
-        self.sums = self.prune_lists = self.repairs = 0
+        self.sums = self.prune_lists = self.repairs = self.shared_sums = 0
+        self.most_frames = _MOST_FRAMES
+        self.ack_every = _ACK_EVERY
         self.delay = 0.0  # Seconds for which replies are held back. A case may set it.
         self.jammed: int | None = None  # A flow whose uncoded packets are mostly lost. Likewise.
         self._jamming = cycle(_JAMMING)
@@ -52,13 +74,15 @@ class Audience:
         self._numbers: set[int] = set()
         self._payloads: dict[int, int] = {}  # By packet id, a hash.
         self._repairable: dict[int, bytes] = {}  # By packet id.
+        self._parcels: dict[int, dict[int, bytes]] = defaultdict(dict)  # By id, then by index.
         self._dead: dict[int, list[LiveRange]] = defaultdict(list)
         self._source: Address | None = None
         self._acked_at = 0.0
         for receiver in self.receivers:
             (stage.folder / receiver.name).write_bytes(receiver.content)
         stage.socket = stage.new_socket()
-        stage.launch(stage.socket.getsockname(), names, {n: stage.folder / n for n in names})
+        paths: Mapping[str, Path | str] = {name: source or stage.folder / name for name in names}
+        stage.launch(stage.socket.getsockname(), names, paths)
 
     def play(self, task: str, until: Callable[[], object]) -> None:
         for _ in self.stage.patience(task, self._progress):
@@ -95,25 +119,30 @@ class Audience:
         return [(name, it) for name, it in streams if it and it.outcome is Outcome.OPEN]
 
     def _take(self, frame: bytes) -> None:
-        kind, fields = _parse(frame)
-        data = fields if isinstance(fields, Data | Repair) else None
-        features = [each.stream.features for each in self.receivers if each.stream]
-        agreed = kind in DOWNLINK or (kind in _WITH_REPAIR and Feature.REPAIR in features)
-        require(agreed, f"it sent a {kind.name}, which no receiver had accepted")
-        number = self._authenticate(frame, kind, fields)
-        if number < self.highest:
-            return  # Overtaken on the way, so it cannot be judged by what came before. It is lost.
-        self.highest = number
-        if kind is Kind.HELLO and is_marked(self.session):
-            fit = len(fields.extension) >= 2 and len(frame) >= JOIN_SIZE
-            require(fit, "a marked HELLO has no offer, or is shorter than an extended JOIN")
-        asked = self._judge(kind, fields)
+        with within(f"a frame of {len(frame)} bytes that begins {frame[:6].hex()}"):
+            kind, fields = _parse(frame)
+        with within(_frame_name(kind, fields)):
+            features = (each.stream.features for each in self.receivers if each.stream)
+            agreed = kind in DOWNLINK or any(it & _ALLOWED_BY.get(kind, 0) for it in features)
+            require(agreed, f"it sent a {kind.name}, which no receiver had accepted")
+            if kind is ExtendedKind.RETURN_ACK:
+                self._judge_return_ack(fields)
+                return
+            number = self._authenticate(frame, kind, fields)
+            if number < self.highest:
+                return  # Overtaken, so it cannot be judged by what came before. It is lost.
+            self.highest = number
+            if kind is Kind.HELLO and is_marked(self.session):
+                fit = len(fields.extension) >= 2 and len(frame) >= JOIN_SIZE
+                require(fit, "a marked HELLO has no offer, or is shorter than an extended JOIN")
+            asked = self._judge(kind, fields)
+        data = fields if isinstance(fields, Carrier) else None
         jammed = isinstance(data, Data) and set(map(flow_of, data.packets)) == {self.jammed}
         if jammed and next(self._jamming):
             return
         for receiver in self.receivers:
             heard = receiver.overhear(number, data)
-            if heard and (receiver in asked or len(receiver.pending) >= _ACK_EVERY):
+            if heard and (receiver in asked or len(receiver.pending) >= self.ack_every):
                 receiver.acknowledge()
 
     def _authenticate(self, frame: bytes, kind: Kind | ExtendedKind, fields: Fields) -> int:
@@ -126,9 +155,9 @@ class Audience:
         else:
             require(self.session, f"it sent a {kind.name} before any HELLO")
             number = nearest(number, self.highest, 32)
-        require(number >= 0 and self._seal.verify(frame, number), f"a {kind.name}'s tag is wrong")
+        require(number >= 0 and self._seal.verify(frame, number), "its tag is wrong")
         require(number not in self._numbers, "it used a transmission number (a nonce) twice")
-        require(len(self._numbers) < _MOST_FRAMES, f"it sent over {_MOST_FRAMES} frames")
+        require(len(self._numbers) < self.most_frames, f"it sent over {self.most_frames} frames")
         self._numbers.add(number)
         return number
 
@@ -147,6 +176,9 @@ class Audience:
             return [each for each in self.receivers if fields.flows >> each.flow & 1]
         if kind is ExtendedKind.REPAIR:
             self._judge_repair(fields)
+            return []
+        if kind is ExtendedKind.SHARED:
+            self._judge_shared(fields)
             return []
         if kind is Kind.DATA:
             self._judge_data(fields)
@@ -177,7 +209,11 @@ class Audience:
             self.sums += 1
         for name, stream in self._open_streams():
             _check_agreed(data, stream.welcome)
-            if len(data.packets) == 1 and stream.features and stream.lacks(data.packets[0]):
+            if (
+                len(data.packets) == 1
+                and stream.features & Feature.REPAIR
+                and stream.lacks(data.packets[0])
+            ):
                 self._repairable[data.packets[0]] = data.payload
             for packet in filter(stream.lacks, data.packets):
                 sequence = stream.sequence(packet) or 0
@@ -199,6 +235,26 @@ class Audience:
                     same = total.rstrip(b"\0") == repair.payload.rstrip(b"\0")
                     require(same, "a repair is not the sum of its window")
 
+    def _judge_shared(self, shared: Shared) -> None:
+        for _, stream in self._open_streams():
+            fits = len(shared.payload) <= stream.welcome.packet_size - SHARED_SHORTFALL
+            require(fits, "its payload is longer than a parcel's packet")
+        packets = self._parcels[shared.parcel]
+        if shared.position != SUM_INDEX:
+            same = packets.setdefault(shared.position, shared.payload) == shared.payload
+            require(same, f"it sent other bytes as packet {shared.position}")
+            return
+        self.shared_sums += 1
+        if all(block := [packets.get(at, b"") for at in range(shared.packets)]):
+            total = Window(block).sum(self.highest, binary=True)
+            same = total.rstrip(b"\0") == shared.payload.rstrip(b"\0")
+            require(same, "it is not the sum of the packets that its number selects")
+
+    def _judge_return_ack(self, wrapper: Fields) -> None:
+        ways = [it.way_back for it in self.receivers if it.flow == wrapper.flow and it.way_back]
+        require(ways, "that flow has no way back")
+        ways[0].take_ack(wrapper.frame)
+
     def _judge_prune(self, prune: Fields) -> None:
         self.prune_lists += bool(prune.ranges)
         for listed in prune.ranges:
@@ -219,7 +275,19 @@ def _parse(frame: bytes) -> tuple[Kind | ExtendedKind, Fields]:
         return Kind.DATA, parse_data(frame)
     if frame and frame[0] in NUMBERED:
         return ExtendedKind(frame[0]), parse_numbered(frame)
+    if frame and frame[0] == ExtendedKind.RETURN_ACK:
+        return extension.parse(frame)
     return frames.parse(frame)
+
+
+def _frame_name(kind: Kind | ExtendedKind, fields: Fields) -> str:
+    """With the numbers that `dissect` shows."""
+    if kind not in DOWNLINK and kind not in NUMBERED:
+        return f"{kind.name} of flow {fields.flow}" if "flow" in fields else kind.name
+    name = f"{kind.name} #{fields.number & LOW_32}"
+    if isinstance(fields, Data):
+        return f"{name} ({' + '.join(map(packet_name, fields.packets))})"
+    return f"{name} (parcel {fields.parcel})" if isinstance(fields, Shared) else name
 
 
 def _check_agreed(data: Data, welcome: Fields) -> None:

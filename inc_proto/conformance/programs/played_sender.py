@@ -9,15 +9,26 @@ from typing import NamedTuple
 from inc_proto.coding.fields import field_of_order
 from inc_proto.coding.linear import Window
 from inc_proto.coding.packets import nearest, packet_id
-from inc_proto.conformance.mismatch import MismatchError, require
+from inc_proto.conformance.mismatch import MismatchError, require, within
 from inc_proto.conformance.programs import extended
 from inc_proto.conformance.programs.stage import Address, NotOfferedError, Stage
-from inc_proto.wire import frames
+from inc_proto.conformance.programs.way_back import WayBackEnd
+from inc_proto.errors import ProtocolError
+from inc_proto.wire import agreement, extension, frames
 from inc_proto.wire.agreement import ACK_EVERY, SESSION_MARK
 from inc_proto.wire.data import COEFFICIENT_WIDTH, LOW_32, build_data
-from inc_proto.wire.extension import ACCEPTANCE, TERMS, Poll, Repair
+from inc_proto.wire.extension import (
+    ACCEPTANCE,
+    SUM_INDEX,
+    TERMS,
+    ExtendedKind,
+    Feature,
+    Poll,
+    Repair,
+    Shared,
+)
 from inc_proto.wire.frames import Fields, Kind, Outcome
-from inc_proto.wire.keys import FlowKeys, flow_keys, frame_key, join_keys
+from inc_proto.wire.keys import flow_keys, frame_key, join_keys
 from inc_proto.wire.records import RecordWriter
 from inc_proto.wire.sealing import AckSeal, FrameSeal, verify_join
 
@@ -57,6 +68,8 @@ class PlayedSender:
     def forget_stream(self) -> None:
         self.nonce = self.answer = b""  # Its JOIN's nonce and extension.
         self.accepted = 0
+        self.parcels: dict[int, int] = {}  # What it lacks of each that it holds.
+        self.way_back: WayBackEnd | None = None
         self.packets: list[bytes] = []  # The stream so far. An index counts from its start.
         self.given: set[int] = set()  # Indices of the packets that the receiver could have.
         self.heard: set[int] = set()
@@ -109,6 +122,16 @@ class PlayedSender:
     def repair(self, first: int, count: int) -> Draft:
         window, packet = Window(self.packets[first : first + count]), min(self.own(first))
         return lambda number: Repair(count - 1, number, packet, window.sum(number, False)).build()
+
+    @staticmethod
+    def shared(packets: Sequence[bytes], index: int = SUM_INDEX) -> Draft:
+        """A frame of parcel 0."""
+
+        def draft(number: int) -> bytes:
+            payload = Window(packets).sum(number, True) if index == SUM_INDEX else packets[index]
+            return Shared(number, 1 << FLOW, 0, len(packets), index, payload).build()
+
+        return draft
 
     @staticmethod
     def prune(ranges: Sequence[Mapping[str, object]] = ()) -> Draft:
@@ -171,31 +194,39 @@ class PlayedSender:
         start = self.number
         self.repeat(self.hello(), "answer a HELLO", lambda: self._answered >= start)
 
-    def confirm(self, features: int | None = None) -> tuple[FlowKeys, bytes]:
-        """The stream's keys, and the WELCOME's extension: by default for all that was accepted."""
+    def confirm(
+        self, features: int | None = None, zero: bool = False
+    ) -> tuple[agreement.Terms, bytes]:
+        """The stream's terms, and the WELCOME's extension: by default for all that was accepted."""
         key, offered = self.stage.key, self.terms.offer
         if offered is None:
-            return flow_keys(key, NAME, self.session, self.nonce, self.epoch), b""
+            return agreement.Terms(flow_keys(key, NAME, self.session, self.nonce, self.epoch)), b""
         if not self.answer:
             raise NotOfferedError("it knows only version 1")
-        noise = extended.handshake(False, key, NAME, self.session, self.nonce, offered)
-        self.accepted = frames.parse_exactly(ACCEPTANCE, noise.read(self.answer)).features
+        noise = extended.handshake(False, key, NAME, self.session, self.nonce, offered, zero)
+        try:
+            acceptance = noise.read(self.answer)
+        except ProtocolError:
+            raise MismatchError("the Noise message in its JOIN does not open") from None
+        self.accepted = frames.parse_exactly(ACCEPTANCE, acceptance).features
         allowed = offered & ~extended.UNKNOWN_FEATURE
         require(
             not self.accepted & ~allowed, "it accepted a feature that is unknown or not offered"
         )
         terms = {"ack_every": ACK_EVERY, "round_trip": 1, "later": b""}
         message = noise.write(TERMS.build({"features": features or self.accepted, **terms}))
-        return extended.forward_keys(noise), offered.to_bytes(2) + message
+        return extended.agreed(noise, self.accepted), offered.to_bytes(2) + message
 
     def begin(self) -> None:
         self.invite()
         self.epoch = self.number
-        keys, extension = self.confirm()
-        self._records = RecordWriter(keys.stream, rekeys=bool(extension))
-        self._acks = AckSeal(keys.ack)
+        self.agreed, confirmation = self.confirm()
+        self._records = RecordWriter(self.agreed.keys.stream, self.agreed.extended)
+        self._acks = AckSeal(self.agreed.keys.ack)
+        if self.accepted & Feature.WAY_BACK:
+            self.way_back = WayBackEnd(self.agreed)
         self.number += 3  # The first WELCOMEs are lost.
-        self.repeat(self.welcome(None, extension), "acknowledge a WELCOME", lambda: self.heard)
+        self.repeat(self.welcome(None, confirmation), "acknowledge a WELCOME", lambda: self.heard)
 
     def write(self, *plaintexts: bytes, last: bool = False) -> None:
         """A record for each. They begin a new packet."""
@@ -208,18 +239,24 @@ class PlayedSender:
         if not (arrival := self.stage.listen()):
             return
         datagram = arrival[0]
-        kind, fields = frames.parse(datagram)
-        require(kind in (Kind.JOIN, Kind.ACK), f"it sent a {kind.name}")
+        returned = self.way_back and datagram[:1] == bytes([ExtendedKind.RETURN])
+        with within(f"a frame of {len(datagram)} bytes that begins {datagram[:6].hex()}"):
+            kind, fields = extension.parse(datagram) if returned else frames.parse(datagram)
+        require(returned or kind in (Kind.JOIN, Kind.ACK), f"it sent a {kind.name}")
         require(fields.flow == FLOW, f"its {kind.name} names flow {fields.flow}, not {FLOW}")
         if kind is Kind.JOIN:
-            self._check_join(datagram, fields)
-        else:
-            self._check_ack(datagram)
+            with within(f"JOIN for #{fields.hello & LOW_32}"):
+                self._check_join(datagram, fields)
+        elif kind is Kind.ACK:
+            with within(f"ACK {fields.counter}"):
+                self._check_ack(datagram)
+        elif self.way_back and (ack := self.way_back.take(fields.frame)):
+            self.stage.socket.sendto(bytes([ExtendedKind.RETURN_ACK, FLOW]) + ack, self._address)
 
     def _check_join(self, datagram: bytes, join: Fields) -> None:
         what = self._refusable.get(join.hello, "a HELLO that was not sent")
         require(join.hello in self._invitations, f"it answered {what}")
-        require(verify_join(self._join_keys.join, datagram), "a JOIN's tag is wrong")
+        require(verify_join(self._join_keys.join, datagram), "its tag is wrong")
         offered = self.terms.offer is not None
         require(offered or not join.extension, "a JOIN accepts an extension that was not offered")
         require(self.nonce in (b"", join.nonce), "its nonce changed between HELLOs of one session")
@@ -231,7 +268,13 @@ class PlayedSender:
         if self._acks is None:
             what = next(reversed(self._refusable.values()), "no WELCOME")
             raise MismatchError(f"it began a session after {what}")
-        counter, report = self._acks.open(datagram, self._last_ack or self.epoch)
+        try:
+            counter, plain = self._acks.decrypt(datagram, self._last_ack or self.epoch)
+        except ProtocolError:
+            raise MismatchError("it does not open: a wrong key, nonce or byte") from None
+        layout = extension.EXTENDED_REPORT if self.accepted & Feature.PARCELS else frames.REPORT
+        report = frames.parse_exactly(layout, plain)
+        self.parcels = {held.parcel: held.lacking for held in report.get("parcels", ())}
         if self._last_ack is None:
             require(counter == self.epoch, "the first ACK's number is not `epoch`")
         else:
@@ -242,7 +285,7 @@ class PlayedSender:
         claimed = {oldest + bit for bit in range(report.span) if not missing >> bit & 1}
         if false := claimed - self._valid:
             what = self._refusable.get(max(false), "a lost frame")
-            raise MismatchError(f"it reported as heard {what}")
+            raise MismatchError(f"it reported as heard #{max(false) & LOW_32}, {what}")
         self.heard |= claimed
         first = self.terms.first_sequence
         self.next = nearest(report.next, first, 32) - first

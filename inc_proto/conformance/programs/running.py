@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 from inc_proto.conformance.judge import Result, Verdict
 from inc_proto.conformance.mismatch import MismatchError
 from inc_proto.conformance.programs import receiver_cases, sender_cases
+from inc_proto.conformance.programs.coverage import Untested, untested
 from inc_proto.conformance.programs.stage import NotOfferedError, Stage, placeholders
 from inc_proto.errors import InputError, ProtocolError
 
 _CASES = {"sender": sender_cases.CASES, "receiver": receiver_cases.CASES}
+_OFFERED = {"sender": sender_cases.offered, "receiver": receiver_cases.offered}
 _NEEDED = {"sender": {"address", "a"}, "receiver": {"address", "out"}}
-_OPTIONAL = {"sender": {"key", "b", "c"}, "receiver": {"key"}}
+_OPTIONAL = {"sender": {"key", "b", "c"}, "receiver": {"key", "feed"}}
 
 
 def judge_program(
@@ -27,6 +29,18 @@ def judge_program(
     for name, case in cases.items():
         if name in chosen or not chosen:
             yield Result(f"{role}/{name}", *_run(case, command, timeout))
+
+
+def list_untested(
+    role: str, command: Sequence[str], results: Sequence[Result], timeout: float
+) -> list[Untested]:
+    """Start the program once more, to learn what it offers."""
+    with Stage(command, timeout) as stage:
+        try:
+            features = _OFFERED[role](stage)
+        except (MismatchError, ProtocolError) as error:
+            return [Untested("unknown", f"its features could not be learnt: {error}")]
+    return [] if features is None else untested(features, results)
 
 
 def _run(

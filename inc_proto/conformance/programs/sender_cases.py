@@ -1,21 +1,33 @@
 """What the kit does to a sender. Each case starts the program afresh."""
 
 import secrets
+import time
 from collections.abc import Callable
 from functools import partial
+from random import Random
 
-from inc_proto.conformance.mismatch import require
+from inc_proto.conformance.mismatch import MismatchError, require
 from inc_proto.conformance.programs.audience import Audience
-from inc_proto.conformance.programs.extended import KEY_SIZE, with_last_bit_flipped
-from inc_proto.conformance.programs.played_receiver import PlayedReceiver, Stream
-from inc_proto.conformance.programs.stage import NotOfferedError, Stage
+from inc_proto.conformance.programs.contents import LongFile
+from inc_proto.conformance.programs.extended import FILES_2, KEY_SIZE, with_last_bit_flipped
+from inc_proto.conformance.programs.feed import Feed, datagram
+from inc_proto.conformance.programs.played_receiver import PlayedReceiver
+from inc_proto.conformance.programs.second_file import SecondFile
+from inc_proto.conformance.programs.stage import NotOfferedError, Stage, feed_url
+from inc_proto.conformance.programs.stream import Stream
+from inc_proto.protocol.receiving.parcels import ParcelStore
+from inc_proto.wire.agreement import Terms, is_marked
 from inc_proto.wire.extension import Feature
 from inc_proto.wire.frames import Outcome
+from inc_proto.wire.records import MAX_RECORD, REKEY_EVERY
 
 _SMALL, _MEDIUM, _LARGE = 60_000, 300_000, 1_200_000  # Bytes. The last outlasts several PRUNEs.
 _FAR = 0.3  # Seconds of round trip at which a sender may rather repair than wait.
 _FEW = 8  # Packets.
+_READY_SIZE = 4  # Bytes of the shortest answer to an offer.
 _TEMPTATION = 0.15  # Seconds in which a sender that would break a rule is sure to be ready to.
+_PAST_REKEY = (REKEY_EVERY + 1) * MAX_RECORD  # Bytes that no 4096 records can hold.
+_FEED_AHEAD, _FEED_PATIENCE = 16, 0.05  # Datagrams under way; seconds after which one more goes.
 
 
 def _finish(audience: Audience, succeeds: bool = True) -> None:
@@ -58,12 +70,19 @@ def _refusable_join(receiver: PlayedReceiver, hello: int, what: str, answer: byt
     return receiver.join(receiver.hellos[-1], hello, nonce, answer)
 
 
+def offered(stage: Stage) -> int | None:
+    """Its features, or None if it knows only version 1."""
+    _await_hellos(audience := Audience(stage, 1, _SMALL), 1, "send a HELLO with the token")
+    offer = audience.receivers[0].hellos[0].extension[:2]
+    return int.from_bytes(offer) if is_marked(audience.session) else None
+
+
 def transfer(stage: Stage) -> None:
     """`done` is held back, for the sender may neither leave nor claim success without it."""
     audience = Audience(stage, 1, _SMALL)
     (receiver,) = audience.receivers
     receiver.confirms = False
-    audience.play("send the file", lambda: receiver.stream and receiver.stream.records.ended)
+    audience.play("send the file", lambda: receiver.stream and receiver.stream.content.ended)
     audience.linger(_TEMPTATION, "wait for `done`")
     receiver.confirms = True
     _finish(audience)
@@ -176,7 +195,7 @@ def restart(stage: Stage) -> None:
     def much_overheard() -> bool:
         if not (first.stream and second.stream):
             return False
-        return second.stream.records.ended or sum(map(second.stream.lacks, first.stream.known)) > 40
+        return second.stream.content.ended or sum(map(second.stream.lacks, first.stream.known)) > 40
 
     audience.play("send what was reported missing", much_overheard)
     first.restart()
@@ -197,14 +216,115 @@ def noise(stage: Stage) -> None:
     foreign, what = receiver.answer(hello, bytes(16)), "a Noise message made for another nonce"
     receiver.send(_refusable_join(receiver, hello.number, what, foreign))
     _await_hellos(audience, 2, "repeat its HELLO")
+    receiver.refusable[nonce := secrets.token_bytes(16)] = "a key whose X25519 result is zero"
+    receiver.send(receiver.join(hello, hello.number, nonce, receiver.answer(hello, nonce, True)))
+    _await_hellos(audience, 2, "repeat its HELLO")
     receiver.joins = True
     _, first = _under_way(audience)
     receiver.restart()
     audience.play("welcome a receiver that restarted", lambda: receiver.in_session)
     assert receiver.stream
-    keys = {stream.welcome.extension[2 : 2 + KEY_SIZE] for stream in (first, receiver.stream)}
-    require(len(keys) == 2, "it used one ephemeral key for two streams")
+    keys = {_ephemeral(first), _ephemeral(receiver.stream)}
+    require(len(keys) == 2, "its WELCOMEs have one ephemeral key for two streams")
     _finish(audience)
+
+
+def new_ephemeral(stage: Stage) -> None:
+    """The runs are alike, so that a generator with a fixed seed repeats itself."""
+    keys = set()
+    for _ in range(2):
+        audience = Audience(stage, 1, _SMALL)
+        audience.receivers[0].accepts = 0
+        keys.add(_ephemeral(_under_way(audience, 0)[1]))
+    require(len(keys) == 2, "its WELCOMEs have one ephemeral key in two runs")
+
+
+def _ephemeral(stream: Stream) -> bytes:
+    return bytes(stream.welcome.extension[2 : 2 + KEY_SIZE])
+
+
+def rekeying(stage: Stage) -> None:
+    """The file is a hole, and the case ends with the first record under the second key."""
+    with (path := stage.folder / "long").open("wb") as file:
+        file.truncate(_PAST_REKEY)
+    audience = Audience(stage, 1, 0, path)
+    audience.most_frames, audience.ack_every = _PAST_REKEY // 128, 64
+    (receiver,) = audience.receivers
+    receiver.accepts, receiver.expects = 0, lambda terms, _: LongFile(b"", terms)
+    content = _under_way(audience, 0)[1].content
+    assert isinstance(content, LongFile)
+    audience.play("send the file", lambda: content.rekeyed)
+
+
+def datagrams(stage: Stage) -> None:
+    """A feed has no end, so the case ends soon after the first change of key."""
+    port, feeder = stage.free_address(), stage.new_socket()
+    audience = Audience(stage, 1, 0, feed_url(port))
+    (receiver,) = audience.receivers
+    receiver.accepts, receiver.expects = Feature.DATAGRAMS, lambda terms, _: Feed(terms)
+    given, given_at = 0, 0.0
+
+    def fed_enough() -> bool:
+        nonlocal given, given_at
+        if not (receiver.stream and isinstance(feed := receiver.stream.content, Feed)):
+            return False
+        # With a deadline it may give up a lost packet, and this receiver would wait for ever.
+        receiver.loss = 0.1 if 0 < feed.packets < 500 and not feed.has_deadline else 0.0
+        if given < feed.latest + _FEED_AHEAD or time.monotonic() > given_at + _FEED_PATIENCE:
+            feeder.sendto(datagram(given), port)
+            given, given_at = given + 1, time.monotonic()
+        return feed.packets > REKEY_EVERY + _FEW
+
+    try:
+        audience.play("send the datagrams that it was given", fed_enough)
+    except MismatchError:
+        if stage.status and not (receiver.stream and receiver.stream.known):
+            raise NotOfferedError("it does not take udp:// for {a}") from None
+        raise
+
+
+def _second_version(
+    stage: Stage, receivers: int, updates: bool = False, rough: bool = False
+) -> Audience:
+    """All are sent the same file, which has a run of zeros."""
+    file = Random(0).randbytes(_MEDIUM) + bytes(_MEDIUM) + Random(1).randbytes(_MEDIUM)
+    (path := stage.folder / "file").write_bytes(file)
+
+    def expects(terms: Terms, parcels: ParcelStore) -> SecondFile:
+        content = SecondFile(file, terms, parcels, updates)
+        content.way_back.rough = rough
+        return content
+
+    audience = Audience(stage, receivers, 0, path)
+    for receiver in audience.receivers:
+        receiver.accepts, receiver.expects = FILES_2, expects
+    return audience
+
+
+def files_2(updates: bool, stage: Stage) -> None:
+    _finish(_second_version(stage, 1, updates))
+
+
+def way_back(stage: Stage) -> None:
+    """The answer to the offer takes several packets, and so draws several ACKs."""
+    audience = _second_version(stage, 1, rough=True)
+    (receiver,) = audience.receivers
+    receiver.confirms = False
+    audience.play(
+        "acknowledge the way back",
+        lambda: receiver.way_back and receiver.way_back.next >= _READY_SIZE,
+    )
+    receiver.confirms = True
+    _finish(audience)
+
+
+def shared(stage: Stage) -> None:
+    audience = _second_version(stage, 2)
+    for receiver in audience.receivers:
+        receiver.loss = 0.2
+    _finish(audience)
+    if not audience.shared_sums:
+        raise NotOfferedError("the files arrived, but it sent no SHARED sum")
 
 
 def repair(stage: Stage) -> None:
@@ -229,5 +349,12 @@ CASES: dict[str, Callable[[Stage], None]] = {
     "pruning": pruning,
     "restart": restart,
     "noise": noise,
+    "new-ephemeral": new_ephemeral,
+    "rekeying": rekeying,
     "repair": repair,
+    "datagrams": datagrams,
+    "way-back": way_back,
+    "files-2": partial(files_2, False),
+    "files-2-update": partial(files_2, True),
+    "shared": shared,
 }

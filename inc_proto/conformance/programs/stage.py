@@ -16,7 +16,7 @@ from inc_proto.conformance.mismatch import MismatchError
 from inc_proto.wire.keys import Key
 
 NAMES = ("a", "b", "c")
-PLACEHOLDER = re.compile(r"\{(address|key|out|a|b|c)\}")
+PLACEHOLDER = re.compile(r"\{(address|key|out|feed|a|b|c)\}")
 LOOPBACK = "127.0.0.1"
 _TICK = 0.005  # Seconds of quiet after which a player takes its turn.
 
@@ -25,6 +25,10 @@ Address = tuple[str, int]
 
 class NotOfferedError(Exception):
     """The program does not do what the case is about, and need not."""
+
+
+def feed_url(address: Address) -> str:
+    return "udp://{}:{}".format(*address)
 
 
 def placeholders(command: Sequence[str]) -> set[str]:
@@ -48,7 +52,14 @@ class Stage(ExitStack):
         made.bind((LOOPBACK, 0))
         return made
 
-    def launch(self, address: Address, names: Sequence[str], paths: Mapping[str, Path]) -> None:
+    def free_address(self) -> Address:
+        with self.new_socket() as probe:
+            address: Address = probe.getsockname()
+        return address
+
+    def launch(
+        self, address: Address, names: Sequence[str], paths: Mapping[str, Path | str]
+    ) -> None:
         """Start the program afresh. An argument whose placeholder has no value is left out."""
         self.stop()
         key_file = self.folder / "key"

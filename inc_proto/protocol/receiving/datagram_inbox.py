@@ -134,6 +134,7 @@ class DatagramInbox:
     def _watch(self, index: int, content: Content, now: float) -> bool:
         """Note when the packet is due, and say whether that is past."""
         if content.spare == NO_DEADLINE:
+            self._due = NEVER
             return False
         spare = content.spare / 1000
         self.latency = max(self.latency or 0, spare)
