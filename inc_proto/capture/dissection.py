@@ -6,11 +6,13 @@ from typing import Any
 
 from inc_proto.capture import layouts
 from inc_proto.capture.batches import split_batch
+from inc_proto.capture.logged import LoggedStreams
 from inc_proto.capture.observer import FORWARD_SECRET, Finding, Observer, Tag
 from inc_proto.capture.udp import Datagram, HostPort
 from inc_proto.errors import ProtocolError
 from inc_proto.wire import frames, kiss
-from inc_proto.wire.extension import STATUS_REPORT, ExtendedKind
+from inc_proto.wire.extension import EXTENDED_REPORT, STATUS_REPORT, ExtendedKind, Feature
+from inc_proto.wire.keylog import LoggedKeys
 
 Entry = dict[str, Any]  # Fit for JSON; docs/captures.md lists its keys.
 _REVERSE = (ExtendedKind.RETURN, ExtendedKind.RETURN_ACK)
@@ -27,7 +29,10 @@ class Totals:
 
 
 class Dissector:
-    def __init__(self, observer: Observer, port: int | None = None) -> None:
+    def __init__(
+        self, observer: Observer, port: int | None = None, logged: Iterable[LoggedKeys] = ()
+    ) -> None:
+        self._logged = LoggedStreams(logged)
         self.totals = Totals()
         self._observer = observer
         self._port = port
@@ -62,7 +67,7 @@ class Dissector:
             return self._dissect(frame, f"in its AX.25 header, {error}")
         return self._dissect(inner, None) | {"size": len(frame), "callsign": str(callsign)}
 
-    def _dissect(self, frame: bytes, fault: str | None, on_way_back: bool = False) -> Entry:
+    def _dissect(self, frame: bytes, fault: str | None, way_back_of: int | None = None) -> Entry:
         entry: Entry = {"size": len(frame), "kind": layouts.NAMES.get(frame[0]) if frame else None}
         if fault:
             return self._invalid(entry, fault)
@@ -83,8 +88,14 @@ class Dissector:
             if fields.frame:
                 allowed, otherwise = layouts.WRAPPED[kind]
                 fault = None if fields.frame[0] in allowed else otherwise
-                entry["frame"] = self._dissect(fields.frame, fault, kind in _REVERSE)
-        finding = FORWARD_SECRET if on_way_back else self._observer.examine(kind, fields, frame)
+                entry["frame"] = self._dissect(
+                    fields.frame, fault, fields.flow if kind in _REVERSE else None
+                )
+        finding = (
+            self._observer.examine(kind, fields, frame) if way_back_of is None else FORWARD_SECRET
+        )
+        if opened := self._logged.examine(kind, fields, frame, way_back_of):
+            finding = opened._replace(receiver=finding and finding.receiver)
         return self._with_finding(entry, finding) if finding else entry
 
     def _with_finding(self, entry: Entry, finding: Finding) -> Entry:
@@ -98,8 +109,12 @@ class Dissector:
             entry["receiver"] = finding.receiver
         if finding.accepted is not None:
             entry["agreement"]["accepted"] = finding.accepted
+        if finding.plaintext is not None:
+            entry["plaintext"] = finding.plaintext.hex()
         if finding.report is not None:
-            layout = STATUS_REPORT if finding.tag is Tag.UNCHECKED else frames.REPORT
+            layout = EXTENDED_REPORT if finding.features & Feature.PARCELS else frames.REPORT
+            if finding.tag is Tag.UNCHECKED or finding.features & Feature.STATUS:
+                layout = STATUS_REPORT
             try:
                 entry["report"] = _plain(frames.parse_exactly(layout, finding.report))
             except ProtocolError as error:

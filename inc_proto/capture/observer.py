@@ -33,6 +33,8 @@ class Finding(NamedTuple):
     report: bytes | None = None  # Unparsed, since a good tag may be on a malformed one.
     accepted: int | None = None  # The features in an extended JOIN.
     forward_secret: bool = False  # Its key came from ephemeral ones, which no capture holds.
+    features: int = 0  # Of the stream, where they decide a REPORT's layout.
+    plaintext: bytes | None = None  # Of a packet on the way back.
 
 
 FORWARD_SECRET = Finding(Tag.UNCHECKED, forward_secret=True)

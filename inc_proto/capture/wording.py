@@ -6,6 +6,7 @@ from inc_proto.capture.dissection import Entry
 from inc_proto.coding.packets import SEQUENCE_MASK, flow_of, members
 from inc_proto.wire.broadcast import Flag
 from inc_proto.wire.cleartext import CLEARTEXT
+from inc_proto.wire.data import LOW_32
 from inc_proto.wire.extension import ALL_FEATURES, SUM_INDEX, Feature
 from inc_proto.wire.frames import Outcome, bitmap_value
 from inc_proto.wire.turns import TICK
@@ -17,6 +18,8 @@ def describe(entry: Entry) -> str:
         return f"invalid {kind or 'frame'} of {entry['size']} bytes: {entry['error']}"
     text = f"{kind} {_details(entry, entry['fields'])}{_agreement(entry)}"
     text = f"{entry['callsign']} {text}" if "callsign" in entry else text
+    if plaintext := entry.get("plaintext"):
+        text += f", holds {plaintext[:32]}" + "..." * (len(plaintext) > 32)
     if "frame" in entry:
         return f"{text}: {describe(entry['frame'])}"
     if "forward_secret" in entry:
@@ -39,17 +42,19 @@ def describe_wifi(wifi: Entry) -> str:
 
 
 def _details(entry: Entry, fields: Entry) -> str:
-    number = f"#{fields.get('number')}"
+    number = _number(fields.get("number", 0))
     flow = f"flow {fields.get('flow')}" + (f" ({entry['receiver']})" if "receiver" in entry else "")
     match entry["kind"]:
         case "HELLO":
             invited = _listed(each["flow"] for each in fields["invitations"])
             return f"{number} session {fields['session'][:8]}, invites flows {invited}"
         case "JOIN":
-            return f"{flow} answers #{fields['hello']}, buffer {fields['buffer']}"
+            return f"{flow} answers {_number(fields['hello'])}, buffer {fields['buffer']}"
         case "WELCOME":
-            names = "epoch", "field", "max_terms", "packet_size", "first_sequence"
-            return f"{number} {flow}, " + ", ".join(f"{name} {fields[name]}" for name in names)
+            shown = {"epoch": fields["epoch"] & LOW_32}
+            shown |= {name: fields[name] for name in ("field", "max_terms", "packet_size")}
+            shown["first_sequence"] = fields["first_sequence"] & SEQUENCE_MASK
+            return f"{number} {flow}, " + ", ".join(f"{name} {shown[name]}" for name in shown)
         case "DATA":
             scales = fields["coefficients"] or [1] * len(fields["packets"])
             terms = " + ".join(map(_term, fields["packets"], scales))
@@ -125,13 +130,20 @@ def _report(report: Entry) -> str:
     text = (
         f"{Outcome(report['outcome']).name.lower()}, highest #{report['highest']}, "
         f"missing {_bits_set(report['missing'])} of {report['span']}, "
-        f"next {report['next']}, room {report['room']}"
+        f"next {report['next'] & SEQUENCE_MASK}, room {report['room']}"
     )
+    for held in report.get("parcels", ()):
+        text += f", parcel {held['parcel']} lacks {held['lacking']}"
     if not (note := bytes.fromhex(report["note"])):
         return text
     if report["outcome"] == Outcome.OPEN:
         return f"{text}, a reply of {len(note)} bytes"
     return f'{text}, "{note.decode(errors="replace")}"'
+
+
+def _number(transmission: int) -> str:
+    """Most frames hold only the low bits, so those are what lets lines be compared."""
+    return f"#{transmission & LOW_32}"
 
 
 def _term(packet: int, coefficient: int = 1) -> str:

@@ -13,6 +13,7 @@ from inc_proto.capture.overhearing import Overhearing
 from inc_proto.capture.reading import read_capture
 from inc_proto.capture.udp import Datagram
 from inc_proto.capture.wording import describe, describe_wifi
+from inc_proto.cli.keylog import read_key_log
 from inc_proto.cli.output import printable
 from inc_proto.errors import InputError
 from inc_proto.net.keyfiles import load_key
@@ -34,6 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a receiver that used no key, to open its ACKs; repeat it for more",
     )
+    parser.add_argument(
+        "--keylog",
+        metavar="FILE",
+        help="what INC_PROTO_KEYLOG wrote, to open extended ACKs and the reverse channel",
+    )
     parser.add_argument("--port", type=int, metavar="N", help="skip datagrams of other ports")
     parser.add_argument(
         "--out", metavar="DIR", type=Path, help="store here what was sent with --cleartext"
@@ -45,7 +51,8 @@ def run(args: argparse.Namespace) -> int:
     if args.port is not None and not 1 <= args.port <= 65535:
         raise InputError(f"the port must be 1 to 65535, not {args.port}")
     key = None if args.key is None else load_key(args.key)
-    dissector = Dissector(Observer(key, args.name and check_names(args.name)), args.port)
+    logged = () if args.keylog is None else read_key_log(args.keylog)
+    dissector = Dissector(Observer(key, args.name and check_names(args.name)), args.port, logged)
     show = _print_json if args.json else _print_lines
     if args.out is None:
         show(dissector.entries(_read(args.file)), dissector.totals)
@@ -92,7 +99,7 @@ def _print_lines(entries: Iterator[Entry], totals: Totals) -> None:
         print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     print(", ".join(f"{name.replace('_', ' ')}: {n:,}" for name, n in asdict(totals).items()))
     if totals.forward_secret:
-        print("No key file opens the ACKs or the way back of an extended stream.")
+        print("No key file opens the ACKs or the way back of an extended stream; --keylog does.")
     if totals.unchecked_tags > totals.forward_secret:
         print("To check more tags, give the sender's --key, or with no key each receiver's --name.")
 

@@ -5,6 +5,7 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NoReturn
 
 from inc_proto.cli.output import complain
@@ -37,6 +38,15 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see '{self.prog} --help')")
 
 
+def _key_log(command: str) -> AbstractContextManager[None]:
+    path = os.environ.get("INC_PROTO_KEYLOG")
+    if not path or command not in ("send", "receive", "tunnel"):
+        return nullcontext()
+    from inc_proto.cli.keylog import logging_keys
+
+    return logging_keys(path)
+
+
 def _run_command(name: str, arguments: Sequence[str]) -> int:
     home, summary = COMMANDS[name]
     # Only this one is imported: importing every command would slow the start of each.
@@ -47,7 +57,9 @@ def _run_command(name: str, arguments: Sequence[str]) -> int:
     # and knows no subcommands.
     plainly = "--" in arguments or hasattr(module, "HAS_SUBCOMMANDS")
     parse = parser.parse_args if plainly else parser.parse_intermixed_args
-    status: int = module.run(parse(arguments))
+    args = parse(arguments)
+    with _key_log(name):
+        status: int = module.run(args)
     sys.stdout.flush()
     return status
 

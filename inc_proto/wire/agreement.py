@@ -7,6 +7,7 @@ import hmac
 from typing import NamedTuple
 
 from inc_proto.errors import ProtocolError
+from inc_proto.wire import keylog
 from inc_proto.wire.cleartext import CLEARTEXT, Onlooker
 from inc_proto.wire.extension import (
     ACCEPTANCE,
@@ -90,7 +91,8 @@ def confirm(
     noise = handshake.write(TERMS.build(fields | {"later": b""}))
     back, forward = handshake.split()
     extension = CONFIRMATION.build({"offered": offered, "noise": noise})
-    return _terms(forward, back, features, ack_every, round_trip), extension
+    terms = _terms(forward, back, features, ack_every, round_trip)
+    return _logged(terms, session, join.nonce), extension
 
 
 def read_acceptance(key: Key, name: str, session: bytes, join: Fields, offered: int) -> int:
@@ -107,7 +109,10 @@ def accept_terms(key: Key, name: str, welcome: Fields, entropy: bytes) -> Terms:
     if terms.features & ~int(confirmed.offered & ALL_FEATURES):
         raise ProtocolError("WELCOME names a feature that was not accepted")
     back, forward = handshake.split()
-    return _terms(forward, back, Feature(terms.features), terms.ack_every, terms.round_trip / 1000)
+    agreed = _terms(
+        forward, back, Feature(terms.features), terms.ack_every, terms.round_trip / 1000
+    )
+    return _logged(agreed, welcome.session, welcome.nonce)
 
 
 def overheard_terms(welcome: Fields) -> Terms | None:
@@ -124,6 +129,12 @@ def overheard_terms(welcome: Fields) -> Terms | None:
 def next_entropy(entropy: bytes) -> bytes:
     """A one-way step, after which the ephemeral keys made so far cannot be made again."""
     return hmac.digest(entropy, b"next", "sha256")
+
+
+def _logged(terms: Terms, session: bytes, nonce: bytes) -> Terms:
+    for listener in keylog.listeners:
+        listener(keylog.LoggedKeys(session, nonce, int(terms.features), terms.keys.ack, terms.back))
+    return terms
 
 
 def _initiate(

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import os
 import re
 import sys
 from asyncio.subprocess import PIPE, Process
@@ -62,6 +63,8 @@ class Children:
         command, *rest = arguments
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-m", "inc_proto", command, "--json", "--stop-with-stdin", *rest),
+            env=os.environ
+            | {"INC_PROTO_KEYLOG": ""},  # Its warning would pass for their first line.
             stdin=PIPE,
             stdout=PIPE,
             stderr=None if show_stderr else PIPE,
