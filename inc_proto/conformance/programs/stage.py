@@ -2,6 +2,7 @@
 
 import json
 import re
+import secrets
 import select
 import socket
 import subprocess
@@ -13,11 +14,13 @@ from tempfile import TemporaryDirectory
 
 from inc_proto.conformance.child import Child
 from inc_proto.conformance.mismatch import MismatchError
+from inc_proto.errors import NetworkError
 from inc_proto.wire.keys import Key
 
 NAMES = ("a", "b", "c")
 PLACEHOLDER = re.compile(r"\{(address|key|out|feed|a|b|c)\}")
 LOOPBACK = "127.0.0.1"
+_PORTS = range(10_000, 32_768)
 _TICK = 0.005  # Seconds of quiet after which a player takes its turn.
 
 Address = tuple[str, int]
@@ -53,9 +56,13 @@ class Stage(ExitStack):
         return made
 
     def free_address(self) -> Address:
-        with self.new_socket() as probe:
-            address: Address = probe.getsockname()
-        return address
+        """Below the ports that systems hand out, so that it stays free while the program starts."""
+        for _ in range(100):
+            address = LOOPBACK, secrets.choice(_PORTS)
+            with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe, suppress(OSError):
+                probe.bind(address)
+                return address
+        raise NetworkError("found no free UDP port on loopback")
 
     def launch(
         self, address: Address, names: Sequence[str], paths: Mapping[str, Path | str]
@@ -64,9 +71,9 @@ class Stage(ExitStack):
         self.stop()
         key_file = self.folder / "key"
         key_file.touch(0o600)
-        secrets = {name: self.key.secret(name).hex() for name in names}
+        own = {name: self.key.secret(name).hex() for name in names}
         content = {"format": "inc-proto key", "version": 1, "group": self.key.group.hex()}
-        key_file.write_text(json.dumps(content | {"receivers": secrets}))
+        key_file.write_text(json.dumps(content | {"receivers": own}))
         values = {"address": "{}:{}".format(*address), "key": key_file, **paths}
         command = [
             PLACEHOLDER.sub(lambda match: str(values[match[1]]), argument)
