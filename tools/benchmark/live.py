@@ -210,15 +210,19 @@ def video(work, runs, seconds):
             player = start(*ffmpeg, "-re", "-i", source, "-c", "copy", "-f", "mpegts", to)
             await asyncio.to_thread(player.wait)
             await asyncio.sleep(case.patience)
+            offered = chain.sender.stop().report()["feeds"]["rx1"]["offered"]
         copy.write_bytes(b"".join(came))
-        return len(set(originals) & set(checksums(copy)))
+        link, exact = chain.link.report(), set(originals) & set(checksums(copy))
+        carried = link["downlink_bytes"] + link["uplink_bytes"]
+        return len(came) / offered, carried / sum(map(len, came)), len(exact) / len(set(originals))
 
     originals = checksums(source)
-    heading(*CASE_COLUMNS, "Frames sent", "Frames exact")
+    heading(*CASE_COLUMNS, "Datagrams in time", "Bytes a byte", "Frames exact")
     for path in 0.01, 0.3:
         case = Case("loss:0.1", path, 0.2, feeds=1)
-        exact = sum(asyncio.run(play(case, seed)) for seed in range(runs))
-        row(*case.cells(), runs * len(set(originals)), exact)
+        played = (asyncio.run(play(case, seed)) for seed in range(runs))
+        in_time, cost, exact = (sum(each) / runs for each in zip(*played, strict=True))
+        row(*case.cells(), f"{in_time:.2%}", f"{cost:.2f}", f"{exact:.2%}")
 
 
 def file_airtime(work, runs, seconds):
