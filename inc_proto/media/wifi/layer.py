@@ -23,7 +23,7 @@ from inc_proto.wire.wifi import (
 
 # Seconds of frames that wait in the card. Fewer leave it idle when this host is late; more make
 # each choice of rate older by the time that the frame goes.
-_LEAD = 0.0025
+_LEAD = 0.004
 _RECENT = 256  # Frames remembered, to know one that several cards have heard.
 _TIMERS = Timers(silence=1.0)  # A fade at a slow walk can last half a second.
 
