@@ -3,7 +3,7 @@
 import asyncio
 import socket
 
-from inc_proto.cli.moderation import moderated_loop
+from inc_proto.cli.moderation import loop_for
 from inc_proto.tunnel.ack_delay import AckDelay
 from tools.fuzz.tunnel import ip_packet, tcp_packet, train
 
@@ -55,5 +55,5 @@ def test_a_task_that_never_waits_does_not_keep_the_loop_from_its_sockets():
                 assert await loop.sock_recv(far, 1) == bytes([number])
         spinning.cancel()
 
-    with asyncio.Runner(loop_factory=moderated_loop) as runner:
+    with asyncio.Runner(loop_factory=loop_for("127.0.0.1:9000")) as runner:
         runner.run(exchange())
