@@ -104,7 +104,7 @@ def beside_tcp(work, runs):
     heading("Job", "Signal to noise", "Fading", "Mbit/s", "TCP's Mbit/s", "Ratio")
     apart = [(12, 1), (12, 10), (12, 200), (20, 10), (30, 10)]
     jobs = [("5 MB each to four", 4, 5 * MB, False, *each) for each in apart]
-    jobs.append(("One 3 MB file to eight", 8, 3 * MB, True, 12, 10))
+    jobs.append(("One 2 MB file to eight", 8, 2 * MB, True, 12, 10))
     for label, count, size, same, snr, doppler in jobs:
         ours = _ours(work, runs, [snr] * count, doppler, size, same=same)
         (theirs,) = _medians(runs, [snr] * count, doppler, partial(over_tcp, size=size))
@@ -115,7 +115,7 @@ def beside_tcp(work, runs):
 def parts(work, runs):
     """Four receivers at 12 dB. At 200 Hz a report is stale when it arrives."""
     heading("Options", *(f"Mbit/s at {doppler} Hz" for doppler in (1, 10, 200)))
-    for options in ("", "--scheme=routing", "--mcs=2", "--mcs=2 --scheme=routing"):
+    for options in ("", "--scheme=routing", "--mcs=3", "--mcs=3 --scheme=routing"):
         rates = (_ours(work, runs, [12] * 4, at, 5 * MB, *options.split()) for at in (1, 10, 200))
         row(options or "none", *(f"{rate:.1f}" for rate in rates))
 
