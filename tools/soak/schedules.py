@@ -19,7 +19,7 @@ from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.executors import chosen_executor, run_all
 from inc_proto.sim.virtual_network import SENDER, VirtualNetwork
 from inc_proto.wire.keys import Key
-from tools.soak import broadcast, fading, turns
+from tools.soak import broadcast, fading, faults, turns
 from tools.soak.traffic import Traffic
 
 TIMEOUT = 30.0
@@ -76,25 +76,9 @@ def random_network(random, seed):
 
 def inflict_fault(network, random, gone):
     name, seconds = random.choice(list(network.data)), random.choice([0.01, 0.5, 5])
-    match random.choice(["blackout", "deaf", "mute", "pause", "receiver", "sender", "leave"]):
-        case "blackout":
-            network.meddler = lambda datagram, source, destination: []
-        case "deaf":
-            network.meddler = lambda datagram, source, to: [datagram] * (to != name)
-        case "mute":
-            network.meddler = lambda datagram, source, to: [datagram] * (source != name)
-        case "pause":
-            network.paused.add(name)
-        case "receiver":
-            network.stop(name)
-        case "sender":
-            network.stop(SENDER)
-        case "leave":
-            network.stop(name)
-            gone.add(name)
+    faults.begin(network, random.choice(faults.FAULTS), name, gone)
     network.run(seconds, until=lambda: False)
-    network.meddler = None
-    network.paused.clear()
+    faults.end(network)
     if SENDER not in network.machines:
         network.start_sender()
     if name not in network.machines and name not in gone:

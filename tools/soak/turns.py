@@ -18,6 +18,7 @@ from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.virtual_network import LINK, SENDER, VirtualMedium, VirtualNetwork
 from inc_proto.wire.frames import Outcome
 from inc_proto.wire.keys import Key
+from tools.soak import faults
 from tools.soak.traffic import Traffic
 
 
@@ -95,27 +96,13 @@ def random_network(random, seed):
 
 def inflict_fault(network, random, gone):
     name = random.choice(list(network.data))
-    match random.choice(["blackout", "deaf", "mute", "pause", "receiver", "sender", "leave"]):
-        case "blackout":
-            network.meddler = lambda frame, source, to: [frame] * (source != LINK)
-        case "deaf":
-            network.meddler = lambda frame, source, to: [frame] * (to != name)
-        case "mute":
-            network.meddler = lambda frame, source, to: [frame] * (source != name)
-        case "pause":
-            network.paused.add(name)
-        case "receiver":
-            network.stop(name)
-        case "sender":
-            network.stop(SENDER)
-            network.run(random.choice([0.1, 5, 100]), until=lambda: False)
-            network.start_sender()
-        case "leave":
-            network.stop(name)
-            gone.add(name)
+    fault = random.choice(faults.FAULTS)
+    faults.begin(network, fault, name, gone, blacked_out=lambda source: source == LINK)
+    if fault == "sender":  # Turns pass only while there is one.
+        network.run(random.choice([0.1, 5, 100]), until=lambda: False)
+        network.start_sender()
     run_turns(network, random.choice([1, 2, 4]))
-    network.meddler = None
-    network.paused.clear()
+    faults.end(network)
     if name not in network.machines and name not in gone:
         network.start_receiver(name)
 
