@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterable
 from typing import Self, Unpack
 
-from inc_proto.errors import DeliveryError, InputError, TransferError
+from inc_proto.errors import DeliveryError, InputError, PeerAbortedError, TransferError
 from inc_proto.limits import MAX_PARCELS_OUT
 from inc_proto.media.choice import MediumOptions, find_medium
 from inc_proto.media.udp.address import AddressLike
@@ -219,11 +219,12 @@ class Sender:
         if name in self._writings:
             await self._writings[name].until_closed()
         sessions.driver.check()
-        sessions.invite(name)
 
         def peer() -> Peer:  # The machine may be replaced meanwhile.
             return sessions.machine.peers[name]
 
+        untold = None if name in self._writings else peer().error
+        sessions.invite(name)
         await sessions.driver.wait(lambda: peer().error or peer().outbox)
         if error := peer().error:
             raise error
@@ -242,6 +243,8 @@ class Sender:
         self._forget(name)
         ending = Ending(name, self._settings.timeout, give_up)
         self._writings[name] = Writing(outbox, sessions.driver, ending, reverse)
+        if isinstance(untold, PeerAbortedError):
+            self._writings[name].give_up_if_unread(untold)
         return self._writings[name]
 
     async def _open_with(self, name: str, feature: Feature, what: str) -> Writing:

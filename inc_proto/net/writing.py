@@ -7,6 +7,7 @@ from typing import NamedTuple
 from inc_proto.errors import (
     IncProtoError,
     InputError,
+    PeerAbortedError,
     PeerTimeoutError,
     TransferError,
     raised_again,
@@ -121,21 +122,37 @@ class Writing:
             self._closing = self._watched = True
             self.driver.run_beside(self._watch())
 
+    def give_up_if_unread(self, refusal: TransferError) -> None:
+        """Its reader ended the last stream before that was opened, and may never accept another."""
+
+        async def watch() -> None:
+            await self.driver.wait(lambda: self.outbox.written or not self.is_open)
+            if seconds := await self._stall(unless=lambda: self.outbox.taken):
+                reason = f"{refusal}; it then read no new stream for {seconds:g} s"
+                self._ending.give_up(PeerAbortedError(reason))
+
+        if Feature.STATUS in self.outbox.features:  # Or it does not say what it has taken.
+            self.driver.run_beside(watch())
+
     async def _watch(self) -> None:
-        (reader, timeout, give_up), outbox = self._ending, self.outbox
-        timeout = max(timeout, self.driver.medium.capabilities.timers.least_timeout)
-        time = asyncio.get_running_loop().time
+        if seconds := await self._stall():
+            reason = f"{self._ending.reader} read no more of the stream for {seconds:g} s"
+            if self.outbox.taken == self.outbox.written:
+                reason += "; it has every byte, but must read the end to confirm them"
+            self._ending.give_up(PeerTimeoutError(reason))
+
+    async def _stall(self, unless: Callable[[], object] = lambda: False) -> float | None:
+        """The timeout, once that has passed with no progress. None if the stream ends first."""
+        timeout = max(self._ending.timeout, self.driver.medium.capabilities.timers.least_timeout)
+        time, outbox = asyncio.get_running_loop().time, self.outbox
         progress, moved_at = outbox.progress, time()
-        while self.is_open:
+        while self.is_open and not unless():
             if progress != (progress := outbox.progress):
                 moved_at = time()
             elif time() >= moved_at + timeout:
-                reason = f"{reader} read no more of the stream for {timeout:g} s"
-                if outbox.taken == outbox.written:
-                    reason += "; it has every byte, but must read the end to confirm them"
-                give_up(PeerTimeoutError(reason))
-                return
+                return timeout
             await asyncio.sleep(_LOOK_EVERY)
+        return None
 
     def _raise_failure(self, told: bool) -> None:
         if error := self.outbox.error:

@@ -302,3 +302,17 @@ async def test_a_feed_with_no_datagrams_is_not_an_empty_stream():
             await incoming.read()
         with pytest.raises(PeerAbortedError):
             await closing
+
+
+async def test_after_an_abort_that_came_before_open_a_reader_may_take_its_time():
+    async with endpoints(timeout=5) as (sender, receiver):
+        (await receiver.accept()).abort("not now")
+        await asyncio.sleep(1)
+        outgoing, incoming = await sender.open("a"), await receiver.accept()
+        await asyncio.sleep(20)
+        await outgoing.write(b"xy")
+        assert await incoming.read(1) == b"x"
+        await asyncio.sleep(20)
+        closing = asyncio.create_task(outgoing.close())
+        assert [data async for data in incoming] == [b"y"]
+        await closing
