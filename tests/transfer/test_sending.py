@@ -231,3 +231,36 @@ def test_ranges_found_beyond_the_limit_are_sent_all_the_same(monkeypatch):
     )
     data = [(each.offset, each.length) for each in sent if (each.tag, each.number) == (Tag.DATA, 1)]
     assert data == [(0, 900), (5000, 15_000)]
+
+
+async def test_progress_neither_falls_nor_runs_ahead_on_a_fading_link(top, out):
+    (top / "file").write_bytes(os.urandom(size := 2_500_000))
+    reports = []
+
+    def progress(name, done, total):
+        heard = sender.statistics()
+        reports.append((done, heard.receivers[name].packets * heard.packet_size))
+
+    async with (
+        Receiver("a", "wifi://127.0.0.1:0") as receiver,
+        Link({"a": receiver.address}, channel="fading:14@3") as link,
+        Sender(["a"], link.address) as sender,
+    ):
+        sending = send_files(sender, {"a": top / "file"}, progress=progress)
+        await asyncio.gather(sending, receive_files(receiver, out))
+    counts = [done for done, _ in reports]
+    assert counts == sorted(counts) and counts[-1] == size
+    assert all(done <= arrived + 50_000 for done, arrived in reports)
+
+
+async def test_a_receiver_that_aborts_before_the_offer_and_stays_is_not_waited_for(top):
+    async with (
+        Receiver("a", ANY_PORT) as receiver,
+        Sender(["a"], receiver.address, timeout=1) as sender,
+        asyncio.timeout(30),
+    ):
+        (await receiver.accept()).abort("not now")
+        while sender.statistics().receivers["a"].state != "failed":
+            await asyncio.sleep(0.01)
+        with pytest.raises(DeliveryError, match="a gave up: not now; it then read no new stream"):
+            await send_files(sender, {"a": top})

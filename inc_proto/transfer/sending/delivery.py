@@ -145,8 +145,12 @@ class Delivery:
         return UploadV1(stream, name, self._catalog.orders[name], self._reader)
 
     async def _attempt(self, name: str, upload: Upload | UploadV1) -> None:
+        done = 0
+
         def report() -> None:
-            self._progress(name, upload.done, self._catalog.orders[name].size)
+            nonlocal done
+            done = max(done, upload.done)  # It is an estimate, which may fall a little.
+            self._progress(name, done, self._catalog.orders[name].size)
 
         async def keep_reporting() -> None:
             while True:

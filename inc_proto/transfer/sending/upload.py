@@ -84,7 +84,7 @@ class Upload:
     def done(self) -> int:
         """About how many bytes the receiver has."""
         member = self._member
-        in_stream = int(self._stream.undelivered / member.ratio)
+        in_stream = int((sum(map(len, member.unwritten)) + self._stream.undelivered) / member.ratio)
         lacking = member.lacks.size + self._scheduler.on_the_air(member) + in_stream
         return max(self._order.size + self._piped - lacking, 0)
 
