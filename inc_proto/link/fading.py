@@ -10,7 +10,7 @@ from math import exp
 from random import Random
 
 from inc_proto.channel.fading import Fading, FadingChannel
-from inc_proto.channel.wifi_rates import BIT_RATES, airtime
+from inc_proto.channel.wifi_rates import BIT_RATES, HEADER_AND_CHECKSUM, airtime
 from inc_proto.errors import InputError, ProtocolError
 from inc_proto.link.machine import LinkSettings
 from inc_proto.protocol.machine import NEVER, Address, Batch
@@ -86,12 +86,12 @@ class FadingLink:
         if self.tap:
             self.tap(raw, source, now)
         if is_reply:
-            counts.uplink_bytes += len(frame)
+            counts.uplink_bytes += size + HEADER_AND_CHECKSUM
             counts.uplink_seconds += seconds
         else:
             self._sender = source
             counts.transmissions += 1
-            counts.downlink_bytes += len(frame)
+            counts.downlink_bytes += size + HEADER_AND_CHECKSUM
             counts.downlink_seconds += seconds
         for address in (source,) if is_reply else self._paths:
             name, path = self._paths[address]

@@ -56,6 +56,8 @@ async def test_a_link_in_a_program(virtual_time):
         await closing
     for figures in (receiver.statistics(), sender.statistics().receivers["a"]):
         assert (figures.signal, figures.rate) == (-74, 26e6)
+    counted, sent = link.statistics(), sender.statistics()
+    assert (counted.downlink_bytes, counted.uplink_bytes) == (sent.bytes_sent, sent.uplink_bytes)
     with pytest.raises(InputError, match="--delay does not apply"):
         Link({"a": "127.0.0.1:9"}, channel="fading:20", delay="1ms")
 
