@@ -3,19 +3,17 @@
 import asyncio
 import contextlib
 import socket
-import struct
 import sys
-import time
 from collections.abc import Callable, Iterator
 
 from inc_proto.errors import IncProtoError, NetworkError
 from inc_proto.live.addresses import FeedAddress
+from inc_proto.media import timestamps
 from inc_proto.media.udp.address import Endpoint
 from inc_proto.media.udp.sockets import open_listener
 
 _LARGEST = 65535  # More than any UDP datagram, so that none is cut short.
 _BATCH = 64  # Datagrams read at one go. More saves wake-ups, and holds up the rest of the loop.
-_SO_TIMESTAMP, _TIMEVAL = 29, struct.Struct("@ll")  # From Linux's headers.
 
 
 @contextlib.contextmanager
@@ -36,7 +34,7 @@ def listening(address: FeedAddress, take: Callable[[bytes, float], None]) -> Ite
     loop = asyncio.get_running_loop()
     with _open_input(address) as sock:
         if sys.platform == "linux":
-            sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+            timestamps.enable(sock)
         loop.add_reader(sock, read)
         try:
             yield address.endpoint.with_port(sock.getsockname()[1])
@@ -58,9 +56,8 @@ def _open_input(address: FeedAddress) -> socket.socket:
 def _receive(sock: socket.socket) -> tuple[bytes, float]:
     if sys.platform != "linux":
         return sock.recv(_LARGEST), 0.0
-    datagram, control, _, _ = sock.recvmsg(_LARGEST, socket.CMSG_SPACE(_TIMEVAL.size))
-    seconds, microseconds = _TIMEVAL.unpack(control[0][2]) if control else (time.time(), 0)
-    return datagram, max(time.time() - seconds - microseconds / 1e6, 0.0)
+    datagram, control, _, _ = sock.recvmsg(_LARGEST, timestamps.CONTROL_SPACE)
+    return datagram, timestamps.age(control)
 
 
 class Outlet:

@@ -110,7 +110,7 @@ async def until(condition):
     ("settings", "link_type", "advice"),
     [
         (None, None, "no device card; `iw dev` lists"),
-        ("up", _ETHERNET, "not in monitor mode; run: .*iw card set type monitor"),
+        ("up", _ETHERNET, "not in monitor mode; run: iw dev card del; .* add card type monitor"),
         ("down", _RADIOTAP, "is down; run: ip link set card up"),
         ("mtu 300 up", _RADIOTAP, "MTU of only 300; run: ip link set card mtu 576"),
     ],

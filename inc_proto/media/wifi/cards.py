@@ -8,20 +8,20 @@ import logging
 import socket
 import struct
 import sys
-import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from inc_proto.errors import IncProtoError, InputError, NetworkError
+from inc_proto.media import timestamps
 from inc_proto.notices import Notices
 from inc_proto.protocol.machine import Batch
 from inc_proto.protocol.medium import Medium, Station
 from inc_proto.wire.wifi import SOURCE_PLACE
 
 # From Linux's headers.
-_ALL_PROTOCOLS, _RADIOTAP_LINK, _ATTACH_FILTER, _TIMESTAMP = 3, 803, 26, 29
+_ALL_PROTOCOLS, _RADIOTAP_LINK, _ATTACH_FILTER = 3, 803, 26
 _GET_FLAGS, _GET_MTU, _IS_UP, _FORCE_BUFFER = 0x8913, 0x8921, 1, 33
 _UNFIT = (errno.ENETDOWN, errno.ENODEV, errno.ENXIO, errno.EMSGSIZE)
-_TIMEVAL = struct.Struct("@ll")
 _FRAMES_PER_WAKE, _LARGEST_READ, _BUFFER = 128, 4096, 4 << 20
 _RETRY = 0.5  # Seconds between looks for a card that is away.
 
@@ -107,20 +107,17 @@ class Cards(Medium):
             self._loop.remove_reader(sock)
 
     def _read(self, device: str) -> None:
-        frames, age, emptied_at = [], 0.0, self._emptied_at
+        frames, sock, emptied_at = [], self._sockets[device], self._emptied_at
         try:
             for _ in range(_FRAMES_PER_WAKE):
-                frame, control, _, _ = self._sockets[device].recvmsg(_LARGEST_READ, 32)
+                frame, control, _, _ = sock.recvmsg(_LARGEST_READ, timestamps.CONTROL_SPACE)
                 frames.append(frame)
         except BlockingIOError:
             self._emptied_at = self._loop.time()
         except OSError:
             self._drop(device)
         if frames:
-            with contextlib.suppress(IndexError, struct.error):
-                seconds, microseconds = _TIMEVAL.unpack(control[0][2])
-                age = time.time() - seconds - microseconds / 1e6
-            age = min(max(age, 0), self._loop.time() - emptied_at)
+            age = min(timestamps.age(control), self._loop.time() - emptied_at)
             self.station.received(frames, self.address, age)  # One source, whichever card heard.
 
 
@@ -136,10 +133,7 @@ def open_card(device: str, source: bytes, mtu: int) -> socket.socket:
         _attach_filter(sock, source)  # Before it is bound, so that nothing else slips in.
         sock.bind((device, _ALL_PROTOCOLS))
         if sock.getsockname()[3] != _RADIOTAP_LINK:
-            steps = (
-                f"ip link set {device} down; iw {device} set type monitor; ip link set {device} up"
-            )
-            raise NetworkError(f"{device} is not in monitor mode; run: {steps}")
+            raise NetworkError(f"{device} is not in monitor mode; run: {_monitor_steps(device)}")
         if not _ask(sock, device, _GET_FLAGS) & _IS_UP:
             raise NetworkError(f"{device} is down; run: ip link set {device} up")
         if (its_own := _ask(sock, device, _GET_MTU)) < mtu:
@@ -149,7 +143,7 @@ def open_card(device: str, source: bytes, mtu: int) -> socket.socket:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
         with contextlib.suppress(PermissionError):  # Root may go beyond net.core.rmem_max.
             sock.setsockopt(socket.SOL_SOCKET, _FORCE_BUFFER, _BUFFER)
-        sock.setsockopt(socket.SOL_SOCKET, _TIMESTAMP, 1)
+        timestamps.enable(sock)
     except BaseException as error:
         sock.close()
         if not isinstance(error, OSError):
@@ -158,6 +152,15 @@ def open_card(device: str, source: bytes, mtu: int) -> socket.socket:
             raise NetworkError(f"there is no device {device}; `iw dev` lists the cards") from error
         raise NetworkError(f"cannot use {device}: {error.strerror}") from error
     return sock
+
+
+def _monitor_steps(device: str) -> str:
+    """A fresh interface: one whose type is changed may hear, and yet inject nothing."""
+    radio = "phyN"
+    with contextlib.suppress(OSError):
+        radio = Path("/sys/class/net", device, "phy80211/name").read_text().strip()
+    add = f"iw phy {radio} interface add {device} type monitor"
+    return f"iw dev {device} del; {add}; ip link set {device} up"
 
 
 def mtu_of(device: str) -> int | None:

@@ -6,18 +6,17 @@ import errno
 import socket
 import struct
 import sys
-import time
 from collections import deque
 from itertools import groupby
 
+from inc_proto.media import timestamps
 from inc_proto.media.udp.address import SocketAddress
 from inc_proto.media.udp.sockets import buffered_datagrams
 from inc_proto.media.udp.transports.interface import NO_BUFFERS_PAUSE, Listener
 
-_UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMP = 103, 104, 29  # From Linux's headers.
-_SEGMENTED, _TIMESTAMPED = (socket.IPPROTO_UDP, _UDP_GRO), (socket.SOL_SOCKET, _SO_TIMESTAMP)
-_TIMEVAL = struct.Struct("@ll")
-_CONTROL_SPACE = socket.CMSG_SPACE(_TIMEVAL.size) + socket.CMSG_SPACE(4)
+_UDP_SEGMENT, _UDP_GRO = 103, 104  # From Linux's headers.
+_SEGMENTED = socket.IPPROTO_UDP, _UDP_GRO
+_CONTROL_SPACE = timestamps.CONTROL_SPACE + socket.CMSG_SPACE(4)
 _MAX_SEGMENTS, _MAX_BYTES = 64, 65000  # Of one batch. A larger datagram goes alone.
 _DATAGRAMS_PER_WAKE = 384  # Then timers and tasks get their turn.
 # Once datagrams have trickled in for so many wake-ups in a row, the socket rests so many seconds
@@ -47,8 +46,7 @@ class BatchedTransport:
             self._segmenting = True
             sock.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
         self._kernel_segments = self._segmenting
-        with contextlib.suppress(OSError):
-            sock.setsockopt(*_TIMESTAMPED, 1)
+        timestamps.enable(sock)
         loop.add_reader(sock, self._read)
 
     @property
@@ -148,11 +146,4 @@ class BatchedTransport:
             self._listener.wake()
 
     def _age(self, control: list[tuple[int, int, bytes]]) -> float:
-        """How long a datagram waited in the socket. That is no sign of congestion."""
-        if not control or control[0][:2] != _TIMESTAMPED or len(control[0][2]) != _TIMEVAL.size:
-            return 0.0
-        seconds, microseconds = _TIMEVAL.unpack(control[0][2])
-        age: float = time.time() - seconds - microseconds / 1e6
-        return min(
-            max(age, 0.0), self._loop.time() - self._emptied_at
-        )  # The wall clock can be set.
+        return min(timestamps.age(control), self._loop.time() - self._emptied_at)
