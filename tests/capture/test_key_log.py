@@ -5,11 +5,12 @@ import os
 
 import pytest
 
-from inc_proto.cli.keylog import logging_keys
+from inc_proto.cli.keylog import logging_keys, read_key_log
 from inc_proto.cli.main import main
 from inc_proto.wire import keylog
 from tests.capture.recordings import dissect, record, record_extended, write_pcap
 from tests.capture.test_extended import every_entry
+from tests.commands import ANY_PORT
 from tests.processes import INC_PROTO, address_of, started
 
 
@@ -49,6 +50,18 @@ def test_keys_are_logged_only_on_request_in_private_and_with_a_warning(
     (line,) = map(json.loads, log.read_text().splitlines())
     assert (line.pop("format"), line.pop("version")) == ("inc-proto key log", 1)
     assert line.keys() == {"session", "nonce", "features", "ack_key", "back"}
+
+
+def test_a_receiver_logs_the_same_keys_as_its_sender(start, make, tmp_path):
+    def logging_to(name):
+        return {"env": os.environ | {"INC_PROTO_KEYLOG": name}}
+
+    receiver = start("receive", "a", "--listen", ANY_PORT, "--out=out", "--once", **logging_to("r"))
+    assert b"INC_PROTO_KEYLOG is set" in receiver.stderr.readline()
+    start("send", f"a={make('file', 9)}", "--to", receiver.address(), **logging_to("s")).succeeds()
+    receiver.succeeds()
+    (keys,) = read_key_log(tmp_path / "r")
+    assert [keys] == read_key_log(tmp_path / "s")
 
 
 @pytest.mark.parametrize("kind", ["open", "link", "pipe", "other", "folder"])

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from inc_proto.cli.keylog import read_key_log
 from tests.conftest import skip_for
 from tools import lan, tunnel_lab
 from tools.tunnel_lab import HUB, Lab, inner
@@ -79,6 +80,16 @@ def test_a_download_survives_the_death_of_either_end(lab, make, tmp_path):
         lab.start_end(host, *["--rate=4M"] * (host == HUB))
     assert curl.wait(100) == 0
     assert filecmp.cmp(original, copy, shallow=False)
+
+
+def test_a_hub_and_its_spoke_log_the_same_keys(devices, tmp_path):
+    with lan.segment(receivers=1) as segment, Lab(segment, tmp_path) as lab:
+        for host in ("rx1", HUB):
+            lab.start_end(host, prefix=["env", f"INC_PROTO_KEYLOG={tmp_path / host}.keylog"])
+        lab.await_spokes()
+        assert all("INC_PROTO_KEYLOG is set" in lab.log(host) for host in ("rx1", HUB))
+    at_spoke, at_hub = (read_key_log(tmp_path / f"{host}.keylog") for host in ("rx1", HUB))
+    assert at_spoke[-1] == at_hub[-1]
 
 
 def test_the_example(devices):
