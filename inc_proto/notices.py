@@ -39,10 +39,6 @@ class Notices:
             del self._mentioned_at[next(iter(self._mentioned_at))]
         return last is None or now - last > self._memory
 
-    def keep_only(self, topics: set[str]) -> None:
-        """The other faults are over, so each is news if it comes back."""
-        self._mentioned_at = {key: at for key, at in self._mentioned_at.items() if key in topics}
-
     def clear(self) -> bool:
         """Every fault is over. Returns whether there was one."""
         mentioned, self._mentioned_at = self._mentioned_at, {}

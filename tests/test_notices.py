@@ -9,12 +9,9 @@ def test_a_fault_is_logged_once_until_it_is_over(caplog):
     notices = Notices(log)
     for message in "ababab":
         notices.warn(message)
-    notices.keep_only({"a"})
-    for message in "ab":
-        notices.warn(message)
     assert (notices.clear(), notices.clear()) == (True, False)
     notices.warn("a")
-    assert caplog.messages == list("abba")
+    assert caplog.messages == list("aba")
 
 
 def test_a_topic_is_news_again_only_after_a_silence(caplog):

@@ -18,7 +18,7 @@ class FeedBroadcaster(Broadcaster):
         self.feed = FeedFlow(self.keys, self.packet_size, latency or usual)
         never_in_time = RttEstimate()
         never_in_time.guess(_LONGEST_LATENCY)
-        self._viewer = self.feed.join(0, never_in_time, now)
+        self.feed.join(0, never_in_time, now)
         self._has_more = True
 
     @property
