@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from inc_proto.cli.main import main
-from inc_proto.conformance.programs import receiver_cases, sender_cases
+from inc_proto.conformance.programs import receiver_cases, running, sender_cases
 from inc_proto.conformance.programs.running import judge_program
 from tests.processes import EXTENDED_RECEIVER, INC_PROTO, MINIMAL_RECEIVER, ROOT
 from tools import release
@@ -230,8 +230,6 @@ BROKEN_EXTENDED_RECEIVERS = {
 }
 STALLS = {"did not send what", "solve a stored sum", "until both", "as live", "when DATA comes"}
 EXTENDED_CASES = ["noise", "rekeying", "repair"]
-FEATURE_CASES = {"datagrams", "way-back", "files-2", "shared"}
-FEATURE_CASES |= {"files-2-wrong-digest", "shared-wrong-digest"}
 
 
 def verdicts(jobs):
@@ -300,12 +298,12 @@ def test_every_release_passes_all_that_it_offers(capsys, trees, version, role):
 
 
 def test_our_receiver_passes():
-    assert_passes("receiver", [*INC_PROTO, *RECEIVE], receiver_cases.CASES)
+    assert_passes("receiver", [*INC_PROTO, *RECEIVE], running.CASES["receiver"])
 
 
 def test_the_example_receivers_pass_what_they_offer():
     minimal = [*MINIMAL_RECEIVER, *EXAMPLE_ARGUMENTS]
-    assert_passes("receiver", minimal, receiver_cases.CASES.keys() - EXTENDED_CASES - FEATURE_CASES)
+    assert_passes("receiver", minimal, receiver_cases.CASES)
     assert verdicts({0: ("receiver", minimal, "noise", PATIENT)})[0].verdict == "skipped"
     assert_passes("receiver", [*EXTENDED_RECEIVER, *EXAMPLE_ARGUMENTS], EXTENDED_CASES)
 
@@ -350,7 +348,8 @@ def test_what_was_offered_and_not_tested_is_listed(capsys):
     assert "handshake" not in untested
     assert untested["datagrams"] == "the command has no {feed}"
     assert untested["parcels"] == "the case shared was not chosen"
-    assert untested["status"] == "the kit has no case for it"
+    for feature in ("status", "compact_files", "feeds"):
+        assert untested[feature] == "the kit has no case for it"
     assert main(["conformance", *options, *map(str, EXTENDED_RECEIVER), *EXAMPLE_ARGUMENTS]) == 0
     lines = [line for line in capsys.readouterr().out.splitlines() if "not tested" in line]
     assert [line.split()[4] for line in lines] == ["rekeying", "repair", "datagrams"]

@@ -4,13 +4,16 @@ from collections.abc import Callable, Iterator, Sequence
 
 from inc_proto.conformance.judge import Result, Verdict
 from inc_proto.conformance.mismatch import MismatchError
-from inc_proto.conformance.programs import receiver_cases, sender_cases
+from inc_proto.conformance.programs import receiver_cases, receiver_extension_cases, sender_cases
 from inc_proto.conformance.programs.coverage import Untested, untested
 from inc_proto.conformance.programs.stage import NotOfferedError, Stage, placeholders
 from inc_proto.errors import InputError, ProtocolError
 
-_CASES = {"sender": sender_cases.CASES, "receiver": receiver_cases.CASES}
-_OFFERED = {"sender": sender_cases.offered, "receiver": receiver_cases.offered}
+CASES = {
+    "sender": sender_cases.CASES,
+    "receiver": receiver_cases.CASES | receiver_extension_cases.CASES,
+}
+_OFFERED = {"sender": sender_cases.offered, "receiver": receiver_extension_cases.offered}
 _NEEDED = {"sender": {"address", "a"}, "receiver": {"address", "out"}}
 _OPTIONAL = {"sender": {"key", "b", "c"}, "receiver": {"key", "feed"}}
 
@@ -18,7 +21,7 @@ _OPTIONAL = {"sender": {"key", "b", "c"}, "receiver": {"key", "feed"}}
 def judge_program(
     role: str, command: Sequence[str], selection: Sequence[str], timeout: float
 ) -> Iterator[Result]:
-    cases, used = _CASES[role], placeholders(command)
+    cases, used = CASES[role], placeholders(command)
     if missing := _NEEDED[role] - used:
         raise InputError(f"after --, give a {role}'s command that holds {{{min(missing)}}}")
     if odd := used - _NEEDED[role] - _OPTIONAL[role]:
