@@ -35,6 +35,8 @@ EXTENSION_GROUPS = (
     "tickets",
     "datagrams",
     "files-2",
+    "status",
+    "compact-files",
     "radio",
     "wifi",
     "broadcast",

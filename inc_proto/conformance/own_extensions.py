@@ -12,11 +12,11 @@ from inc_proto.errors import ProtocolError
 from inc_proto.protocol.receiving.parcels import ParcelStore
 from inc_proto.protocol.receiving.repair import RepairDecoder
 from inc_proto.wire import agreement, datagrams, file_records, tickets
-from inc_proto.wire.extension import Feature, Shared
+from inc_proto.wire.extension import Feature, Shared, Status
 from inc_proto.wire.keys import Key
 from inc_proto.wire.messages import ItemKind
 from inc_proto.wire.records import END, RecordReader, RecordWriter
-from inc_proto.wire.reports import parse_report
+from inc_proto.wire.reports import Report, parse_report
 
 VERBS: dict[str, Callable[[Values], Values]] = {}
 
@@ -50,7 +50,17 @@ def _keys(terms: agreement.Terms) -> dict[str, object]:
 
 @_verb
 def parse_parcel_report(values: Values) -> dict[str, object]:
-    report = parse_report(bytes.fromhex(values["bytes"]), with_parcels=True)
+    return _report(parse_report(bytes.fromhex(values["bytes"]), with_parcels=True))
+
+
+@_verb
+def parse_status_report(values: Values) -> dict[str, object]:
+    report = parse_report(bytes.fromhex(values["bytes"]), with_parcels=True, with_status=True)
+    items = {each.name.lower(): (report.status or {}).get(each, "") for each in Status}
+    return _report(report) | items
+
+
+def _report(report: Report) -> dict[str, object]:
     parcels = [f"{parcel}:{lacking}" for parcel, lacking in report.parcels.items()]
     return {"highest": report.highest, "note": report.note, "parcels": parcels}
 
@@ -189,7 +199,23 @@ def open_datagrams(values: Values) -> dict[str, object]:
 
 @_verb
 def parse_file_records(values: Values) -> dict[str, object]:
-    parser = file_records.RecordParser()
+    return _records(file_records.RecordParser(), values)
+
+
+@_verb
+def parse_compact_records(values: Values) -> dict[str, object]:
+    parser = file_records.RecordParser(compact=True)
+    parser.may_unpack = file_records.MAX_LENGTH
+    return _records(parser, values)
+
+
+@_verb
+def parse_extra(values: Values) -> dict[str, object]:
+    names = file_records.decode_names(bytes.fromhex(values["bytes"]))
+    return {"names": [name.encode(errors="surrogateescape") for name in names]}
+
+
+def _records(parser: file_records.RecordParser, values: Values) -> dict[str, object]:
     records = [
         record._asdict() | {"payload": bytes(record.payload)}
         for record in parser.feed(bytes.fromhex(values["bytes"]))

@@ -34,6 +34,8 @@ EXTENSION_DIGESTS = {
     "tickets": "ee7384055e9fc684c6e703ebd567409d94d219ab0e5daff0ed09c1d8fb842a0d",
     "datagrams": "931b29b3067e4b71ec084dcb78d06214006e2bb70d2f1bdbf8c197caa7cf5679",
     "files-2": "2154fd5ddcec1de3e7e1dfe6b47a2d7d0aed80c42fd1ee175c3658190818f3d1",
+    "status": "6a757e7f49d7f8f77c51f9061475acb018fb4d81aa00beaf457c7c437e82e45e",
+    "compact-files": "b77a0efc5094f7063fdd9ca0f0c4eeaa2da9fb7d7f04921857d716f90cc0ce10",
     "radio": "1cee51cbfa08e8899f36c7b91f439d942ff8a0caaf3f3498e80174972a1c5ef1",
     "broadcast": "b627c419e1821e16a5ddeaa1ef50b288f0d860fa13dc2c6f5c656b2cec357008",
     "wifi": "29d2514a836a345b11633db7b26b7de5333dbcf46fca939a782176f125f8bc53",
