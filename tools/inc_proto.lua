@@ -228,12 +228,17 @@ bodies[HELLO] = function(r)
         .. (marked and ", offers " .. extension:offered() or "")
 end
 
+local REFUSALS = { "busy", "only one end is in clear text" }
+
 bodies[JOIN] = function(r)
     local flow, hello = r:flow(), r:uint("hello", 8)
     r:bytes("nonce", 16)
     r:uint("buffer", 2)
     local extension = r:extension()
-    local extended = extension.stop - extension.at >= PUBLIC_KEY + SEALED_ACCEPTANCE
+    local size = extension.stop - extension.at
+    local refusal = size == 1 and REFUSALS[r.tvb(extension.at, 1):uint()]
+    if refusal then return string.format("flow %d refuses #%s: %s", flow, tostring(hello), refusal) end
+    local extended = size >= PUBLIC_KEY + SEALED_ACCEPTANCE
     return string.format("flow %d answers #%s", flow, tostring(hello))
         .. (extended and extension:noise(SEALED_ACCEPTANCE) or "")
 end

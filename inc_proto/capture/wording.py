@@ -4,12 +4,16 @@ from collections.abc import Iterable
 
 from inc_proto.capture.dissection import Entry
 from inc_proto.coding.packets import SEQUENCE_MASK, flow_of, members
+from inc_proto.wire.agreement import BUSY, OTHER_SECRECY
 from inc_proto.wire.broadcast import Flag
 from inc_proto.wire.cleartext import CLEARTEXT
 from inc_proto.wire.data import LOW_32
-from inc_proto.wire.extension import ALL_FEATURES, SUM_INDEX, Feature
+from inc_proto.wire.extension import ALL_FEATURES, SUM_INDEX, Feature, Status
 from inc_proto.wire.frames import Outcome, bitmap_value
 from inc_proto.wire.turns import TICK
+
+_REFUSALS = {BUSY.hex(): "busy", OTHER_SECRECY.hex(): "only one end is in clear text"}
+_STATUS_NAMES = {each.value: each.name.lower() for each in Status}
 
 
 def describe(entry: Entry) -> str:
@@ -48,6 +52,8 @@ def _details(entry: Entry, fields: Entry) -> str:
         case "HELLO":
             invited = _listed(each["flow"] for each in fields["invitations"])
             return f"{number} session {fields['session'][:8]}, invites flows {invited}"
+        case "JOIN" if refusal := _REFUSALS.get(fields["extension"]):
+            return f"{flow} refuses {_number(fields['hello'])}: {refusal}"
         case "JOIN":
             return f"{flow} answers {_number(fields['hello'])}, buffer {fields['buffer']}"
         case "WELCOME":
@@ -132,6 +138,9 @@ def _report(report: Entry) -> str:
         f"missing {_bits_set(report['missing'])} of {report['span']}, "
         f"next {report['next'] & SEQUENCE_MASK}, room {report['room']}"
     )
+    for item in report.get("status", ()):
+        name = _STATUS_NAMES.get(item["code"], f"status {item['code']}")
+        text += f", {name} {int(item['value'] or '0', 16)}"
     for held in report.get("parcels", ()):
         text += f", parcel {held['parcel']} lacks {held['lacking']}"
     if not (note := bytes.fromhex(report["note"])):

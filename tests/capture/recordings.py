@@ -11,13 +11,15 @@ from inc_proto.errors import TransferError
 from inc_proto.link.machine import LinkSettings
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.virtual_network import LINK, SENDER, VirtualNetwork
-from inc_proto.wire.frames import Kind
+from inc_proto.wire.frames import TAG_SIZE, Kind, build
 from tests.one_way.air import broadcast
 from tests.protocol import live
 from tests.protocol.networks import idle, network, states
 from tools.soak.broadcast import Show
 
 PORTS = {SENDER: 50000, LINK: 50001, "a": 50002, "é": 50003, "b": 50003, "c": 50004}
+BUSY_JOIN = build(Kind.JOIN, flow=0, hello=7, nonce=bytes(16), buffer=0, extension=b"\1")
+BUSY_JOIN += bytes(TAG_SIZE)
 
 
 def tap(net):

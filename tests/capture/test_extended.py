@@ -13,7 +13,13 @@ from inc_proto.wire.agreement import SESSION_MARK
 from inc_proto.wire.extension import ALL_FEATURES, ExtendedKind
 from inc_proto.wire.frames import Kind
 from inc_proto.wire.turns import TurnKind
-from tests.capture.recordings import dissect, extended_recording, record_extended, write_pcap
+from tests.capture.recordings import (
+    BUSY_JOIN,
+    dissect,
+    extended_recording,
+    record_extended,
+    write_pcap,
+)
 
 TAG, MARKED = bytes(12), SESSION_MARK + bytes(12)
 POLL = extension.build(ExtendedKind.POLL, number=7, flows=5) + TAG
@@ -78,6 +84,7 @@ def test_the_lines_say_what_cannot_be_opened(tmp_path, capsys):
     [
         (POLL, "POLL #7 flows 0,2"),
         (POLL + b"\0", "trailing bytes"),
+        (BUSY_JOIN, "JOIN flow 0 refuses #7: busy"),
         (b"\x2c\0", "invalid RELAYS"),
         (b"\x28\0", "it holds no frame"),
         (b"\x28\0" + POLL, "not DATA, PRUNE or REPAIR"),

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 
 import pytest
 
@@ -26,7 +27,9 @@ def test_a_key_log_opens_acks_and_the_reverse_channel(tmp_path, capsys):
     assert any({"status", "parcels"} <= each.get("report", {}).keys() for each in entries)
     assert "".join(each.get("plaintext", "") for each in entries) == bytes(3000).hex()
     assert main(["dissect", str(path), "--keylog", str(log)]) == 0
-    assert "RETURN_ACK flow 1: ACK flow 0 counter 0: open, highest #" in capsys.readouterr().out
+    text = capsys.readouterr().out
+    assert "RETURN_ACK flow 1: ACK flow 0 counter 0: open, highest #" in text
+    assert re.search(r"room \d+, feed \d+", text)
 
     altered = [(frame[:-1] + bytes([frame[-1] ^ 1]), *ports) for frame, *ports in datagrams]
     entries = every_entry(dissect(capsys, write_pcap(path, altered), "--keylog", log))

@@ -16,7 +16,14 @@ from inc_proto.errors import ProtocolError
 from inc_proto.wire import extension, frames, turns
 from inc_proto.wire.data import stamp
 from inc_proto.wire.frames import Kind
-from tests.capture.recordings import dissect, extended_recording, gro_batches, recording, write_pcap
+from tests.capture.recordings import (
+    BUSY_JOIN,
+    dissect,
+    extended_recording,
+    gro_batches,
+    recording,
+    write_pcap,
+)
 from tests.conftest import skip_for
 from tests.processes import ROOT
 from tools.fuzz.radio import radio_recording
@@ -127,6 +134,12 @@ def test_every_field_of_a_radios_frames(folder):
     expected = list(map(expected_fields, sent))
     names = [*sorted({name for row in expected for name in row}), "_ws.expert.message"]
     assert columns(folder, names, "-d", "udp.port==50001,inc_proto") == expected
+
+
+def test_a_join_that_refuses_says_why(folder):
+    write_pcap(folder / "run.pcap", [(BUSY_JOIN, 50000, 50001)])
+    shown = tshark(folder, "-d", "udp.port==50001,inc_proto", "-T", "fields", "-e", "_ws.col.Info")
+    assert b"flow 0 refuses #7: busy" in shown
 
 
 def test_a_short_frame_ends_a_batch(folder):
