@@ -16,9 +16,10 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["inc_proto"]):
-    from tools.fuzz.targets import PARSERS, TARGETS
+    from tools.fuzz.targets import NETWORKS, PARSERS, TARGETS
 
-_PARSERS_SHARE = 20  # Times a machine's. Each target then takes roughly as long.
+# Shares of the inputs, by what one costs. Ten million then take about an hour of CPU time.
+_PARSER, _MACHINE, _NETWORK = 100, 5, 1
 
 
 def fuzz(name, runs, seed):
@@ -34,7 +35,8 @@ def fuzz(name, runs, seed):
 
 def fuzz_all(runs, seed):
     """Each in a process of its own, since libFuzzer ends the one that it runs in."""
-    shares = {name: _PARSERS_SHARE if name in PARSERS else 1 for name in TARGETS}
+    shares = dict.fromkeys(TARGETS, _MACHINE)
+    shares |= dict.fromkeys(PARSERS, _PARSER) | dict.fromkeys(NETWORKS, _NETWORK)
 
     def run(name):
         count = -(-runs * shares[name] // sum(shares.values()))

@@ -86,7 +86,7 @@ def handshake_frames():
 
 
 @cache
-def _agreed(max_terms):
+def agreed(max_terms):
     holder, (_, _, welcome) = _shake_hands(max_terms)
     return frames.parse(welcome)[1], holder.seal, holder.terms
 
@@ -95,7 +95,7 @@ class _Receiver:
     """An extended receiver in a session. The handshake is made once, since it is slow."""
 
     def __init__(self, max_terms):
-        welcome, self._seal, self.terms = _agreed(max_terms)
+        welcome, self._seal, self.terms = agreed(max_terms)
         self.machine, self.now = ReceiverMachine("a", Medium(), KEY, b"e" * 32), 0.0
         session = ReceiveSession(
             welcome, self._seal, self.terms, Medium().capabilities, "sender", 0
@@ -108,14 +108,14 @@ class _Receiver:
         inbox, machine = self.inbox, self.machine
         before = inbox.next, inbox.limit
         is_whole = body[:1] == bytes([ExtendedKind.RETURN_ACK])
-        machine.receive([body if is_whole else _sealed(self._seal, body)], "sender", self.now)
+        machine.receive([body if is_whole else sealed(self._seal, body)], "sender", self.now)
         self.now += _STEP
         machine.poll(self.now)
         assert machine.deadline() > self.now
         assert before[0] <= inbox.next <= inbox.limit >= before[1]
 
 
-def _sealed(seal, body):
+def sealed(seal, body):
     at = _NUMBER_AT.get(body[0], 1) if body else 0
     return seal.seal_run([body], int.from_bytes(body[at : at + 4]))[0]
 
@@ -167,8 +167,8 @@ _OTHERS = [Random(index).randbytes(_SIZE - 8) for index in range(_PACKETS)]  # A
 @cache
 def _own_packets(key):
     writer = RecordWriter(key, True)
-    sealed = b"".join(writer.seal(_STREAM, last=True))
-    return [sealed[at : at + _SIZE] for at in range(0, len(sealed), _SIZE)]
+    stream = b"".join(writer.seal(_STREAM, last=True))
+    return [stream[at : at + _SIZE] for at in range(0, len(stream), _SIZE)]
 
 
 def repair(data):
@@ -234,7 +234,7 @@ def extended_sender(data):
         if body[:1] == bytes([Kind.ACK]):
             body = AckSeal(terms.keys.ack).seal(int(flow), step, body[2:])
         elif body[:1] == bytes([ExtendedKind.RETURN]):
-            body = body[:2] + _sealed(FrameSeal(terms.way_back()[1]), body[2:])
+            body = body[:2] + sealed(FrameSeal(terms.way_back()[1]), body[2:])
         machine.receive([body], "link", now)
         machine.deadline()
     for outbox in outboxes:
@@ -255,7 +255,7 @@ _NUMBERED = [
     Repair(1, 7, 0, b"second").build(),
     Poll(8, 1).build(),
 ]
-_RETURNS = [b"\x28\0" + build_data(1, [2], [1], b"\3back"), b"\x28\1" + _NUMBERED[0]]
+RETURNS = [b"\x28\0" + build_data(1, [2], [1], b"\3back"), b"\x28\1" + _NUMBERED[0]]
 _PACKETS_IN_TURN = [
     _packet(0, (0, 0, True, True, b"whole"), (1, 0, True, False, b"start")),
     _packet(2, (1, 1, False, True, b"end"), (2, 0, True, True, b"")),
@@ -264,22 +264,33 @@ _PACKETS_IN_TURN = [
     _packet(0x8006),
 ]
 _HELD = b"\0\0\0\0\0\2"  # Parcel 0 lacks two frames.
-_REPORTS = [report(0, 2), report(1, 2), report(0, 9, b"\x28") + _HELD, report(1, 12, b"\xf0\1")]
-_WRAPPED = [*(body + TAG for body in _RETURNS), b"\x24\0\x19" + bytes(30), b"\x2c"]
+_NO_STATUS = b"\0"
+REPORTS = [
+    report(0, 2) + _NO_STATUS,
+    report(1, 2) + _NO_STATUS,
+    report(0, 9, b"\x28") + b"\2\1\1\5\7\0" + _HELD,
+    report(1, 12, b"\xf0\1") + _NO_STATUS,
+]
+_LAST_REPORTS = report(0, 15, decoded=1) + _NO_STATUS, report(1, 15, outcome=2) + b"\1\2\0"
+_OLDER_REPORTS = report(0, 2), report(0, 9, b"\x28") + _HELD
+_WRAPPED = [*(body + TAG for body in RETURNS), b"\x24\0\x19" + bytes(30), b"\x2c"]
 EXTENDED_FRAMES = [*(body + TAG for body in _NUMBERED), *_WRAPPED]
 
 EXTENDED_TARGETS = {
     "extended_frame": (extended_frame, EXTENDED_FRAMES + BROADCAST_FRAMES),
-    "extended_report": (extended_report, [each[2:] for each in _REPORTS]),
+    "extended_report": (extended_report, [each[2:] for each in (*REPORTS, *_OLDER_REPORTS)]),
     "datagram_content": (datagram_content, [each[2:] for each in _PACKETS_IN_TURN]),
     "neighbour": (
         neighbour,
-        [script(*_NUMBERED, report(0, 3, b"\4", decoded=2)) + bytes(extra) for extra in range(4)],
+        [
+            script(*_NUMBERED, report(0, 3, b"\4", decoded=2) + _NO_STATUS) + bytes(extra)
+            for extra in range(4)
+        ],
     ),
     "datagrams": (datagrams, [script(*_PACKETS_IN_TURN)]),
     "repair": (repair, [bytes([*range(6), 3] * 9), b"\2\0\0\2\1\0\3\0\1\1\0\0", b"\5\0\0" * 16]),
     "extended_sender": (
         extended_sender,
-        [script(*_REPORTS, *_RETURNS, report(0, 15, decoded=1)) + bytes(n) for n in range(2)],
+        [script(*REPORTS, *RETURNS, *_LAST_REPORTS) + bytes(n) for n in range(2)],
     ),
 }

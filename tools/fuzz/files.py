@@ -6,6 +6,7 @@ import hashlib
 import os
 import tempfile
 import zlib
+from functools import partial
 from pathlib import Path
 from random import Random
 from types import SimpleNamespace
@@ -14,8 +15,9 @@ from inc_proto import Medium, ProtocolError, TransferError, receive_files, send_
 from inc_proto.transfer.chunks import fingerprint
 from inc_proto.transfer.storage.partial import partial_name
 from inc_proto.wire import file_records
-from inc_proto.wire.compression import compress
-from inc_proto.wire.extension import ALL_FEATURES
+from inc_proto.wire.broadcast import Beacon, SigningKeys
+from inc_proto.wire.compression import MAX_CONTENT, compress
+from inc_proto.wire.extension import ALL_FEATURES, Shared
 from inc_proto.wire.file_records import CHUNK, MAGIC_2, RANGE, RecordParser, Tag, header, record
 from inc_proto.wire.items import CHUNK_LENGTH, END_OF_ITEMS, PARTIAL_SUFFIX, Item
 from inc_proto.wire.messages import MAGIC, ItemKind
@@ -71,7 +73,7 @@ class _Stream:
 
 
 def _giving(stream):
-    async def give(*_):
+    async def give(*_, **__):
         return stream
 
     return give
@@ -96,7 +98,41 @@ def _with_unpacked(data):
     return b"".join(found)
 
 
-def download(data):
+def packed(data):
+    """However PACKED is cut, it gives the same records or is refused; and any bytes round trip."""
+
+    def records(*pieces):
+        parser, joined = RecordParser(compact=True), []
+        parser.may_unpack = 4 * MAX_CONTENT
+        with contextlib.suppress(ProtocolError):
+            for each in (each for piece in pieces for each in parser.feed(piece)):
+                joined += [each.payload] if each.tag is Tag.DATA else [repr(each).encode()]
+            return b"".join(joined)
+        return None
+
+    whole = record(Tag.PACKED, payload=data[1:])
+    cut = sum(data[:1]) * len(whole) // 255
+    assert records(whole) == records(whole[:cut], whole[cut:])
+    assert records(record(Tag.PACKED, payload=compress(record(Tag.DATA, 0, 0, data), 1))) == data
+
+
+def _broadcast_of(stream):
+    """What a listener has heard, once the true sender has signed this stream as blocks."""
+    keys, size, frames = SigningKeys(bytes(32)), 512, []
+    for index, at in enumerate(range(len(MAGIC_2), len(stream), 200)):
+        frames.append(Shared(index, 0, index, 1, 0, keys.seal_block(index, stream[at : at + 200])))
+    beacon = Beacon(keys.signer, 1, 0, 0, len(frames), size, 0)
+    heard = SimpleNamespace(beacon=beacon, keys=keys, frames=frames, is_over=True, error=None)
+    return SimpleNamespace(
+        name="a",
+        accept=_giving(heard),
+        finish=_giving(None),
+        driver=SimpleNamespace(wait=_giving(None)),
+        machine=SimpleNamespace(leave=lambda: None),
+    )
+
+
+def download(data, one_way=False):
     """Any stream at all, into a folder with an old file, a partial copy and a link that leads out.
 
     The first byte chooses `overwrite`, and `delete` if it is 2.
@@ -109,7 +145,8 @@ def download(data):
             (out / name).write_bytes(_OLD)
         (out / "door").symlink_to("../outside")
         before, stream, overwrite = outside.stat(), _Stream(data[1:]), data[:1] != b"\0"
-        receiver, received = SimpleNamespace(name="a", accept=_giving(stream), one_way=None), None
+        listening, received = _broadcast_of(data[1:]) if one_way else None, None
+        receiver = SimpleNamespace(name="a", accept=_giving(stream), one_way=listening)
         with contextlib.suppress(TransferError):
             received = asyncio.run(
                 receive_files(receiver, out, overwrite=overwrite, delete=data[:1] == b"\2")
@@ -209,3 +246,16 @@ VALID_ANSWERS = [
     + record(Tag.FAILED, 0, 0, b"why"),
     record(Tag.HAVE_FINAL, 0, 20, hashlib.sha256(_CONTENT).digest()) + record(Tag.READY),
 ]
+_BROADCASTS = [
+    b"\0" + _TREE + _PIPED,
+    b"\0" + _offer(_FILE) + _REST,
+    b"\1" + VALID_DOWNLOADS[-1][1:],
+]
+_PACKABLE = _REST, record(Tag.DATA, 0, 0, _CONTENT * 50) + record(Tag.COPY, 1, 0, bytes(32))
+
+FILE_TARGETS = {
+    "download": (download, VALID_DOWNLOADS),
+    "one_way_download": (partial(download, one_way=True), _BROADCASTS),
+    "upload": (upload, VALID_ANSWERS),
+    "packed": (packed, [b"\x80" + compress(each, 1) for each in _PACKABLE]),
+}

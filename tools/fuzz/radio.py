@@ -3,6 +3,7 @@
 import contextlib
 import json
 from io import BytesIO
+from itertools import pairwise
 
 from inc_proto.capture.dissection import Dissector
 from inc_proto.capture.observer import Observer
@@ -23,8 +24,11 @@ _DATA = dict.fromkeys(NAMES, b"hello" * 40)
 
 def kiss(data):
     """However bytes are cut, they give the same frames, and each frame survives a round trip."""
-    whole, parser, step = KissParser().feed(data[1:]), KissParser(), 1 + sum(data[:1]) % 7
-    cut = [each for at in range(1, len(data), step) for each in parser.feed(data[at : at + step])]
+    stream, parser = data[4:], KissParser()
+    # Four cuts: a call for every few bytes would take most of the time.
+    ends = sorted(byte * len(stream) // 255 for byte in data[:4])
+    cut = [each for at, end in pairwise([0, *ends, None]) for each in parser.feed(stream[at:end])]
+    whole = KissParser().feed(stream)
     assert cut == whole
     for frame in whole:
         assert 0 < len(frame) <= MAX_RADIO_MTU
@@ -78,7 +82,13 @@ _FRAMES = radio_recording()
 _STREAM = b"".join(encode(Command.DATA, _HEADER + frame) for frame in _FRAMES)
 
 RADIO_TARGETS = {
-    "kiss": (kiss, [b"\0" + _STREAM[:300], b"\3junk\xc0\1\xff\xc0\0\xdb\xdc\xdb\xdd\xc0\xc0"]),
+    "kiss": (
+        kiss,
+        [
+            b"\1\2\x40\x80" + _STREAM[:300],
+            b"\x20\xa0\xb0\xd0junk\xc0\1\xff\xc0\0\xdb\xdc\xdb\xdd\xc0\xc0",
+        ],
+    ),
     "ax25": (ax25, [_HEADER + b"-", ui_header(Callsign("A"))]),
     "turns": (turns, [script(*(b"\0" + each[:size] for each in _FRAMES)) for size in (6, 21)]),
     "overheard": (overheard, [_STREAM]),

@@ -6,7 +6,7 @@ tests with seeded mutations.
 
 from tools.fuzz.broadcast import BROADCAST_TARGETS
 from tools.fuzz.extended import EXTENDED_TARGETS
-from tools.fuzz.files import VALID_ANSWERS, VALID_DOWNLOADS, download, upload
+from tools.fuzz.files import FILE_TARGETS
 from tools.fuzz.formats import FORMAT_TARGETS
 from tools.fuzz.handshake import HANDSHAKE_TARGETS
 from tools.fuzz.logs import VALID_LOGS, logs
@@ -24,12 +24,13 @@ TARGETS = {
     **RADIO_TARGETS,
     **WIFI_TARGETS,
     **BROADCAST_TARGETS,
+    **FILE_TARGETS,
     "inner": (inner_packet, VALID_PACKETS),
     "logs": (logs, VALID_LOGS),
-    "download": (download, VALID_DOWNLOADS),
-    "upload": (upload, VALID_ANSWERS),
 }
 
 # These only parse, and are ten to a hundred times faster than those that run a machine.
 PARSERS = {"frame", "extended_frame", "extended_report", "datagram_content", "channel", "inner"}
-PARSERS |= {"kiss", "ax25", "radiotap", "listener_state", "ticket"}
+PARSERS |= {"kiss", "ax25", "radiotap", "listener_state", "ticket", "key_log", "packed"}
+# These run a whole transfer for each input, which is ten times slower again.
+NETWORKS = {"turns", "notes"}
