@@ -1,4 +1,4 @@
-"""Feeds for many and one-way blocks, in virtual time: python -m tools.soak --broadcast."""
+"""Feeds for many and one-way broadcasts, in virtual time: python -m tools.soak --broadcast."""
 
 import struct
 import tempfile
@@ -7,15 +7,18 @@ from random import Random
 from inc_proto import Key, Medium
 from inc_proto.channel.files import load_channel
 from inc_proto.link.machine import LinkSettings
+from inc_proto.protocol.machine import NEVER
 from inc_proto.protocol.one_way.broadcaster import Broadcaster
+from inc_proto.protocol.one_way.feed_broadcaster import FeedBroadcaster
 from inc_proto.protocol.one_way.listener import Listener
 from inc_proto.protocol.one_way.provision import Provision, interleave
 from inc_proto.protocol.sending.flows.feed import FeedFlow
 from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.virtual_network import VirtualNetwork
 from inc_proto.transfer.receiving.one_way.spool import Spool
-from inc_proto.wire.broadcast import SigningKeys
+from inc_proto.wire.broadcast import Flag, SigningKeys
 from inc_proto.wire.extension import FEED_OVERHEAD
+from tools.soak import faults
 
 _STAMP = struct.Struct(">dI")
 
@@ -93,25 +96,26 @@ def _viewers(random, seed):
     net.at_sender, is_ending = admit_newcomers, False
     for _ in range(4):
         name = random.choice(names)
-        match random.choice(["calm", "deaf", "mute", "pause", "restart"]):
-            case "deaf":
-                net.meddler = lambda frame, source, to, name=name: [frame] * (to != name)
-            case "mute":
-                net.meddler = lambda frame, source, to, name=name: [frame] * (source != name)
-            case "pause":
-                net.paused.add(name)
-            case "restart":
-                net.start_receiver(name)
-                restarted.add(name)
+        fault = random.choice(["calm", "deaf", "mute", "pause", "restart"])
+        if fault == "restart":
+            net.start_receiver(name)
+            restarted.add(name)
+        elif fault != "calm":
+            faults.begin(net, fault, name, gone=set())
         show.play(random.choice([0.05, 1]), per_second=60)
-        net.meddler = None
-        net.paused.clear()
+        faults.end(net)
     is_ending = True
     assert net.run(), "the sender hangs"
     for name, peer in peers.items():
         assert peer.state.value == "done", f"needless failure: {peer.error}"
         if not latency and name not in restarted:
             assert len(show.delays[name]) == show.count, f"{name} lost a datagram"
+
+
+def _carry(sender, listener, now, loss, random):
+    frames = [frame for batch in sender.poll(now) for frame in batch.frames]
+    frames = [frame for frame in frames if random.random() >= loss] * random.choice([1, 2])
+    listener.receive(random.sample(frames, len(frames)), None, now)
 
 
 def _listener(random):
@@ -132,9 +136,7 @@ def _listener(random):
             sender.end()
         now = max(sender.deadline(), now + 1e-5)
         assert now < 1e5, "the sender hangs"
-        frames = [frame for batch in sender.poll(now) for frame in batch.frames]
-        frames = [frame for frame in frames if random.random() >= loss] * random.choice([1, 2])
-        listener.receive(random.sample(frames, len(frames)), None, now)
+        _carry(sender, listener, now, loss, random)
     assert not listener.poll(now + 60)
     solved = {}
     if heard := listener.current:
@@ -148,7 +150,44 @@ def _listener(random):
         assert solved.get(index) or loss > provided, "a block is missing"
 
 
+def _feed_listener(random):
+    """Datagrams come in order, once and unchanged; all of them if nothing is lost. It ends."""
+    loss, provided = random.choice([(0, 0), (0.1, 0.1), (0.4, 0.4), (0.5, 0.1)])
+    medium, key = Medium(frame_size=random.choice([200, 1472])), Key.generate(["a", "b"])
+    settings, entropy = SenderSettings(("a", "b"), rate=2e7), random.randbytes(32)
+    sender = FeedBroadcaster(
+        settings, medium, key, entropy, 0, epoch=1e9, loss=provided, flags=Flag.FEED
+    )
+    listener, now, heard = Listener("b", medium, key, 60), 0.0, []
+    sent = [bytes([n]) + random.randbytes(random.choice([0, 400, 1316])) for n in range(30)]
+    unsent, gap, due = sent[::-1], random.choice([0, 0.003, 0.1]), 1.0
+    sender.begin(random.choice([None, 2.0]), now)
+    listener.tune(True, now)
+    while not sender.finished:
+        now = max(min(sender.deadline(), due), now + 1e-5)
+        assert now < 100, "the sender hangs"
+        if unsent and now >= due:
+            sender.feed.packets.send(unsent.pop(), now)
+            due = now + gap if unsent else NEVER
+            if not unsent:
+                sender.feed.end()
+        elif not unsent and sender.has_sent_all:
+            sender.end()
+        _carry(sender, listener, now, loss, random)
+        assert not listener.poll(now)
+        while listener.current and (datagrams := listener.current.feed.read()):
+            heard += datagrams
+    assert not listener.poll(now + 60)
+    if listener.current:
+        assert listener.current.is_over, "the listener hangs"
+        while datagrams := listener.current.feed.read():
+            heard += datagrams
+    assert heard == [each for each in sent if each in heard], "a wrong, doubled or late datagram"
+    assert loss or heard == sent, "a datagram is missing"
+
+
 def run_schedule(seed):
     random = Random(seed)
     _viewers(random, seed)
     _listener(random)
+    _feed_listener(random)

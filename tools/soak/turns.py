@@ -11,6 +11,7 @@ from random import Random
 from inc_proto.channel.files import load_channel
 from inc_proto.errors import PeerTimeoutError
 from inc_proto.link.machine import LinkSettings
+from inc_proto.media.kiss.ax25 import Ax25
 from inc_proto.media.turns.answering import Answering
 from inc_proto.media.turns.duty_cycle import HOUR
 from inc_proto.media.turns.leading import Leading, TurnSettings
@@ -18,6 +19,7 @@ from inc_proto.protocol.settings import SenderSettings
 from inc_proto.sim.virtual_network import LINK, SENDER, VirtualMedium, VirtualNetwork
 from inc_proto.wire.frames import Outcome
 from inc_proto.wire.keys import Key
+from inc_proto.wire.kiss import Callsign
 from tools.soak import faults
 from tools.soak.traffic import Traffic
 
@@ -25,8 +27,9 @@ from tools.soak.traffic import Traffic
 class RadioNetwork(VirtualNetwork):
     """Every station takes turns. `carriers` has each one's times on the air, from the link."""
 
-    def __init__(self, data, loss, turns, *, mtu=500, seed=0, cleartext=(), **settings):
+    def __init__(self, data, loss, turns, *, mtu=500, seed=0, cleartext=(), ax25=False, **settings):
         self.turns, self._frame_size, self._cleartext = turns, mtu, cleartext
+        self._callsign = Callsign("N0CALL") if ax25 else None
         self.carriers = defaultdict(list)
         self.key_ups = []  # The sender's: when, and the frames that its modem was given.
         random = Random(seed)
@@ -48,6 +51,7 @@ class RadioNetwork(VirtualNetwork):
         medium = VirtualMedium(carry=partial(self._key_up, station))
         medium.capabilities.frame_size = self._frame_size
         medium.capabilities.cleartext = station in self._cleartext
+        medium = Ax25(medium, self._callsign)
         self.media[station] = (
             Leading(medium, self.turns) if station == SENDER else Answering(medium)
         )
@@ -87,6 +91,7 @@ def random_network(random, seed):
         mtu=random.choice([200, 255, 500 if rate > 300 else 255]),
         seed=seed,
         cleartext=random.choice([(), (SENDER, *names)]),
+        ax25=seed % 2,
         field=random.choice([2, 2, 256]),
     )
     if random.random() < 0.5:
