@@ -7,7 +7,7 @@ which stands for its digest. What a receiver lacks is then a few ranges, even fo
 import logging
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import groupby
 from operator import attrgetter
@@ -18,7 +18,14 @@ from inc_proto.transfer.listing.beneath import Passage
 from inc_proto.transfer.listing.exclusion import Exclusion
 from inc_proto.transfer.listing.source_file import with_tail
 from inc_proto.transfer.listing.sources import Choices, Listing, Source, list_path
-from inc_proto.wire.file_records import MAX_OFFER_BYTES, entry_size
+from inc_proto.wire.file_records import (
+    MAX_OFFER_BYTES,
+    Tag,
+    encode_offer,
+    entry_size,
+    record,
+    text_record,
+)
 from inc_proto.wire.messages import MAX_ITEMS, TOO_MANY_ITEMS, ItemKind
 
 # Only so many files may grow while they are sent, and so many of their bytes are read beforehand
@@ -58,6 +65,13 @@ class Order:
     omitted: list[str] = field(default_factory=list)
     folders: dict[str, str] = field(default_factory=dict)  # The paths that were given, by name.
     size: int = 0
+
+    def offer(self) -> Iterator[bytes]:
+        """Its records in version 2, up to OFFERED."""
+        numbers = (content.number if content else 0 for content in self.contents)
+        yield from encode_offer(zip(numbers, (each.item for each in self.sources), strict=True))
+        yield from (text_record(Tag.OMITTED, 0, reason) for reason in self.omitted)
+        yield record(Tag.OFFERED)
 
 
 class Catalog:

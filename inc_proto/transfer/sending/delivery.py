@@ -24,6 +24,7 @@ from inc_proto.transfer.packing import Packer
 from inc_proto.transfer.sending.block_scheduler import BlockScheduler
 from inc_proto.transfer.sending.disk_loop import disk_loop
 from inc_proto.transfer.sending.one_way.broadcast import broadcast_files
+from inc_proto.transfer.sending.progress import reporting
 from inc_proto.transfer.sending.reading import Reader
 from inc_proto.transfer.sending.start_line import StartLine
 from inc_proto.transfer.sending.upload import Upload
@@ -31,7 +32,6 @@ from inc_proto.transfer.sending.upload_v1 import UploadV1
 from inc_proto.wire.extension import Feature
 
 _VERSION_2 = Feature.FILES_2 | Feature.WAY_BACK | Feature.PARCELS
-_REPORT_INTERVAL = 0.25  # On a slow link, bytes arrive long after the last of them was written.
 
 # A receiver has one stream, so calls take turns at it. The key is a sender's id and a name.
 _turns: WeakValueDictionary[tuple[int, str], asyncio.Lock] = WeakValueDictionary()
@@ -145,21 +145,9 @@ class Delivery:
         return UploadV1(stream, name, self._catalog.orders[name], self._reader)
 
     async def _attempt(self, name: str, upload: Upload | UploadV1) -> None:
-        done = 0
-
-        def report() -> None:
-            nonlocal done
-            done = max(done, upload.done)  # It is an estimate, which may fall a little.
+        def tell(done: int) -> None:
             self._progress(name, done, self._catalog.orders[name].size)
 
-        async def keep_reporting() -> None:
-            while True:
-                await asyncio.sleep(_REPORT_INTERVAL)
-                report()
-
-        reporting = asyncio.create_task(keep_reporting())
-        try:
+        with reporting(lambda: upload.done, tell) as report:
             await upload.run(partial(self._start_line.wait, name), report)
-        finally:
-            reporting.cancel()
         report()

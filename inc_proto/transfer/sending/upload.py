@@ -32,7 +32,6 @@ from inc_proto.wire.file_records import (
     Tag,
     decode_names,
     deflate,
-    encode_offer,
     inflate,
     record,
     text_of,
@@ -163,14 +162,9 @@ class Upload:
             )
 
     async def _offer(self) -> None:
-        order = self._order
-        numbers = (content.number if content else 0 for content in order.contents)
         await self._stream.write(MAGIC_2)
-        for block in encode_offer(zip(numbers, (each.item for each in order.sources), strict=True)):
-            await self._stream.write(block)
-        for reason in order.omitted:
-            await self._stream.write(text_record(Tag.OMITTED, 0, reason))
-        await self._stream.write(record(Tag.OFFERED))
+        for each in self._order.offer():
+            await self._stream.write(each)
 
     async def _send_chunk_lists(self) -> None:
         for file in list(self._unmatched.values()):

@@ -1,6 +1,5 @@
 """Broadcast files: each block with repair for an assumed loss, or as a carousel without end."""
 
-import asyncio
 import contextlib
 import itertools
 import logging
@@ -24,6 +23,7 @@ from inc_proto.transfer.listing.catalog import Catalog
 from inc_proto.transfer.packing import Packer
 from inc_proto.transfer.sending.disk_loop import disk_loop
 from inc_proto.transfer.sending.one_way.filling import Filling, only_order
+from inc_proto.transfer.sending.progress import reporting
 from inc_proto.transfer.sending.reading import Reader
 from inc_proto.wire.messages import ItemKind
 
@@ -33,7 +33,6 @@ _OFFER_EVERY = 128  # Frames. A listener that loses too much can still name what
 _TURNS_PER_PASS = 32
 _PIPE_BLOCKS = 1000  # What a pipe is taken to hold, for sharing out the risk.
 _IN_HAND = 256  # Frames.
-_REPORT_INTERVAL = 0.25
 
 log = logging.getLogger("inc_proto.transfer")
 
@@ -43,15 +42,10 @@ async def broadcast_files(
 ) -> None:
     """It returns when all has been sent; whether anybody heard is not known."""
 
-    def report() -> None:
+    def tell(done: int) -> None:
         if progress:
             for name in catalog.orders:
-                progress(name, sending.done, filling.order.size)
-
-    async def keep_reporting() -> None:
-        while True:
-            await asyncio.sleep(_REPORT_INTERVAL)
-            report()
+                progress(name, done, filling.order.size)
 
     if not catalog.orders:
         return
@@ -61,13 +55,10 @@ async def broadcast_files(
             packer.rate = 8 * machine.packet_size / frame_time
         filling = Filling(catalog, Reader(disk), packer, broadcasting.driver, machine.block_size)
         sending = _Sending(broadcasting.driver, machine, filling)
-        report()
-        reporting = asyncio.create_task(keep_reporting())
-        try:
+        with reporting(lambda: sending.done, tell) as report:
+            report()
             async with contextlib.aclosing(filling.contents()) as blocks:
                 await (sending.repeat(blocks) if broadcasting.repeat else sending.once(blocks))
-        finally:
-            reporting.cancel()
     report()
     if filling.failures:
         error = TransferError(f"not everything was sent: {filling.failures}")

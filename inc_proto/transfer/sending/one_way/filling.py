@@ -11,7 +11,7 @@ from inc_proto.transfer.failures import Failures, ItemError, explain
 from inc_proto.transfer.listing.catalog import Catalog, Content, Order
 from inc_proto.transfer.packing import Packer
 from inc_proto.transfer.sending.reading import Pieces, Reader, Span, data_records, pipe_bytes
-from inc_proto.wire.file_records import Tag, encode_offer, record, text_record
+from inc_proto.wire.file_records import Tag, record
 from inc_proto.wire.messages import ItemKind
 
 _RECORDS_COST = 100  # Bytes. The most that a span's records add to it.
@@ -44,11 +44,7 @@ class Filling:
             self.failures.add(reason)
 
     def offer(self) -> list[bytes]:
-        order, size = self.order, self._size
-        numbers = (content.number if content else 0 for content in order.contents)
-        records = [*encode_offer(zip(numbers, (each.item for each in order.sources), strict=True))]
-        records += (text_record(Tag.OMITTED, 0, reason) for reason in order.omitted)
-        whole = b"".join([*records, record(Tag.OFFERED)])
+        whole, size = b"".join(self.order.offer()), self._size
         return [whole[at : at + size] for at in range(0, len(whole), size)]
 
     async def contents(self) -> AsyncGenerator[bytes, None]:
