@@ -4,9 +4,9 @@ from pathlib import Path
 
 from inc_proto.coding.operations import NEITHER, SEVEN_OPERATIONS, Moves, Operation, Queue
 from inc_proto.sim.markdown import markdown_table
+from inc_proto.theory.decodability import RECEPTIONS
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "coding.md"
-_RECEPTIONS = ("neither", "first only", "second only", "both")
 _PARTS = "XY"
 
 
@@ -28,14 +28,14 @@ def queue_diagram() -> str:
 def operation_table() -> str:
     rows = [
         [
-            operation.name + ("" if heard == NEITHER else f", sum heard by {_RECEPTIONS[heard]}"),
+            operation.name + ("" if heard == NEITHER else f", sum heard by {RECEPTIONS[heard]}"),
             " + ".join(_PARTS[part] for part in rule.send),
             *(_describe(operation, moves) for moves in rule.moves),
         ]
         for operation in SEVEN_OPERATIONS
         for heard, rule in operation.rules.items()
     ]
-    return markdown_table(["Operation", "Sends", "Heard by neither", *_RECEPTIONS[1:]], rows)
+    return markdown_table(["Operation", "Sends", "Heard by neither", *RECEPTIONS[1:]], rows)
 
 
 def _name(queue: Queue) -> str:
@@ -45,7 +45,7 @@ def _name(queue: Queue) -> str:
 def _who(applies: list[bool]) -> str:
     statuses = tuple(status for status, holds in enumerate(applies) if holds)
     unions: dict[tuple[int, ...], str] = {(1, 2, 3): "either", (1, 3): "first", (2, 3): "second"}
-    return unions.get(statuses) or " or ".join(_RECEPTIONS[status] for status in statuses)
+    return unions.get(statuses) or " or ".join(RECEPTIONS[status] for status in statuses)
 
 
 def _describe(operation: Operation, moves: Moves) -> str:

@@ -20,10 +20,10 @@ GROUP, GROUP_V6 = "239.66.0.1", "ff12::66"
 _SINGLE_PACKETS = "gso off tso off gro off tx-udp-segmentation off"
 
 
-def hosts(receivers):
+def hosts(receivers, network="10.66.0"):
     """Each host's IPv4 address. The host at 10.66.0.N also has fe80::N."""
     names = ["sender", *(f"rx{number}" for number in range(1, receivers + 1))]
-    return {name: f"10.66.0.{number}" for number, name in enumerate(names, 1)}
+    return {name: f"{network}.{number}" for number, name in enumerate(names, 1)}
 
 
 HOSTS = hosts(2)
@@ -49,11 +49,12 @@ class Count(NamedTuple):
     packets: int
 
 
-class Segment:
-    def __init__(self, receivers, mbit):
-        self.hosts = hosts(receivers)
+class Hosts:
+    """A sender and its receivers, each in a network namespace."""
+
+    def __init__(self, addresses):
+        self.hosts = addresses
         self.receivers = tuple(self.hosts)[1:]
-        self._mbit = mbit
         self._prefix = f"inc-{uuid.uuid4().hex[:8]}"
 
     def namespace(self, host):
@@ -62,6 +63,12 @@ class Segment:
     def on(self, host):
         """Put this before a command to run it on a host."""
         return ["ip", "netns", "exec", self.namespace(host)]
+
+
+class Segment(Hosts):
+    def __init__(self, receivers, mbit):
+        super().__init__(hosts(receivers))
+        self._mbit = mbit
 
     def shell(self, host, *lines):
         return _run(*self.on(host), "sh", "-ec", "\n".join(lines))

@@ -24,7 +24,6 @@ import signal
 import subprocess
 import tempfile
 import time
-import uuid
 from pathlib import Path
 
 from tools import lan
@@ -91,19 +90,10 @@ def empty_namespace(name):
         subprocess.run(["ip", "netns", "delete", name], check=True)
 
 
-class Air:
+class Air(lan.Hosts):
     def __init__(self, receivers, folder):
-        names = ["sender", *(f"rx{number}" for number in range(1, receivers + 1))]
-        self.hosts = {name: f"10.77.0.{number}" for number, name in enumerate(names, 1)}
-        self.receivers = tuple(names[1:])
-        self._prefix, self._report = f"inc-{uuid.uuid4().hex[:8]}", folder / "counters"
-
-    def namespace(self, host):
-        return f"{self._prefix}-{host}"
-
-    def on(self, host):
-        """Put this before a command to run it on a host."""
-        return ["ip", "netns", "exec", self.namespace(host)]
+        super().__init__(lan.hosts(receivers, "10.77.0"))
+        self._report = folder / "counters"
 
     def counters(self, reset=False):
         """The frames, bytes and airtime of the sender (`down_`) and of the receivers (`up_`).
