@@ -20,6 +20,13 @@ class ForIp(TypedDict, total=False):
     mark: Callable[[bytes], bytes | None]  # Marks a datagram in place of a drop, if it can: ECN.
 
 
+def load_linear_repair() -> None:
+    """Call it before datagrams flow. Left to the first repair, it would make all of those late."""
+    from inc_proto.coding import gf256, linear  # noqa: F401
+
+    gf256.scale_to_one(gf256.combine(b"\1", [b"\1"]), 0)  # This builds the tables.
+
+
 class DatagramSender:
     """Datagrams for one peer. Every method raises the flow's error once it has failed."""
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NoReturn
 
 from inc_proto.errors import InputError, TransferError, raised_again
-from inc_proto.net.datagrams import DatagramReceiver, DatagramSender
+from inc_proto.net.datagrams import DatagramReceiver, DatagramSender, load_linear_repair
 from inc_proto.net.driver import Driver
 from inc_proto.net.writing import Writing
 from inc_proto.protocol.one_way.listener import Broadcast
@@ -24,6 +24,7 @@ class SharedFeed:
     """Its datagrams wait, within the bounds of a flow's queue, until it has a viewer."""
 
     def __init__(self, driver: Driver, latency: float | None) -> None:
+        load_linear_repair()
         self._driver, self.latency = driver, latency
         self._time = asyncio.get_running_loop().time
         self._flow = self._begin()

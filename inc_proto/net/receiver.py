@@ -12,7 +12,7 @@ from inc_proto.media.choice import MediumOptions, find_medium
 from inc_proto.media.udp.address import AddressLike
 from inc_proto.net.arguments import as_names, as_timeout
 from inc_proto.net.connections import Connection, StreamTransport
-from inc_proto.net.datagrams import DatagramReceiver
+from inc_proto.net.datagrams import DatagramReceiver, load_linear_repair
 from inc_proto.net.driver import Driver, log
 from inc_proto.net.feeds import HeardFeed
 from inc_proto.net.keyfiles import KeyLike, key_for
@@ -126,6 +126,7 @@ class Receiver:
 
     async def accept_datagrams(self) -> DatagramReceiver:
         """As `accept`, for datagrams."""
+        load_linear_repair()
         if self.one_way:
             return HeardFeed(await self.one_way.accept("a feed", feed=True), self._driver)
         return DatagramReceiver(await self._accept_with(Feature.DATAGRAMS, "datagrams"))

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from inc_proto.errors import InputError
+from inc_proto.net.datagrams import load_linear_repair
 from inc_proto.net.driver import Driver
 from inc_proto.protocol.machine import NEVER
 from inc_proto.protocol.one_way.broadcaster import Broadcaster
@@ -68,6 +69,7 @@ class Broadcasting:
         """What is under way at the end gets `closing` seconds, or on a slow link its latency."""
         if self.repeat:
             raise InputError("--repeat is for files, not for a feed")
+        load_linear_repair()
         machine = self._make(FeedBroadcaster, names, Flag.FEED)
         machine.begin(latency, asyncio.get_running_loop().time())
         async with self._sending(machine):
