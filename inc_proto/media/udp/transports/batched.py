@@ -22,7 +22,7 @@ _DATAGRAMS_PER_WAKE = 384  # Then timers and tasks get their turn.
 # Once datagrams have trickled in for so many wake-ups in a row, the socket rests so many seconds
 # between reads: longer for bulk data. That saves CPU time, and adds to the delay. It lasts while a
 # rest gathers at least so many.
-_HURRIED_WAKES, _REST, _BULK_REST, _WORTH_A_REST = 16, 0.002, 0.012, 4
+_HURRIED_WAKES, _REST, _BULK_REST, _WORTH_A_REST = 16, 0.002, 0.02, 4
 _NO_BUFFERS_TRIES = 50  # Then a batch that the kernel has no room for counts as lost.
 
 
@@ -37,7 +37,7 @@ class BatchedTransport:
         self._retry: asyncio.TimerHandle | None = None
         self._rest: asyncio.TimerHandle | None = None
         self._read_at = self._emptied_at = loop.time()
-        self._may_gather = min(buffered_datagrams(sock) // 4, 96)
+        self._may_gather = min(buffered_datagrams(sock) // 4, 128)
         self._refusals = self._hurried = 0
         self._segmenting = False
         with contextlib.suppress(OSError):

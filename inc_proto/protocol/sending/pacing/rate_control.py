@@ -16,7 +16,7 @@ _FIRST_WINDOW = 16  # Frames of bulk data. It doubles each round trip, until a r
 # Reception below this share of a receiver's best is taken for overflow or a policer, until slowing
 # down proves not to help. Nearer to 1 wastes less on one, and reacts to more fades.
 _ADDED_LOSS = 0.8
-_BULK_BURST, _FOUND_BURST_FRAMES = 0.012, 4
+_BULK_BURST, _FOUND_BURST_FRAMES = 0.02, 4
 _DEVIATIONS = 3  # Put down to chance.
 
 

@@ -141,12 +141,16 @@ class Coder:
     def _choose(self, ahead: int, now: float) -> tuple[Transmission, int] | None:
         state = self._channel.state(ahead)
         choice = self._planner.plan(state) if self._since_refill < self._refill_every else None
-        if choice is None:
+        if choice is None and self._has_packets(now):
             self._refill(now)
             choice = self._planner.plan(state)
         if choice is None:
             self._since_refill = _REFILL_EVERY  # New data must be weighed before the next slot.
         return choice
+
+    def _has_packets(self, now: float) -> bool:
+        outboxes = self._outboxes.items()
+        return any(self.backlog.has_work(at) or box.flow.available(now) for at, box in outboxes)
 
     def _follow_estimate(self, count: int) -> None:
         self._since_estimate += count
