@@ -241,3 +241,11 @@ def test_a_trickle_to_one_leaves_out_the_others_but_not_for_ever():
     slots = [len(net.carriers[at]) - count for at, count in enumerate(before, 1)]
     assert slots[0] >= 19 and 4 <= slots[1] == slots[2] <= 6
     assert {flow.loss for flow in net.sender.statistics().receivers.values()} == {0}
+
+
+def test_a_receiver_of_version_1_fails_alone_where_packets_are_too_small_for_it():
+    net = radio([1000, 1000], mtu=255)
+    net.start_receiver("rx1", extended=False)
+    assert net.run()
+    assert states(net) == {"rx0": "done", "rx1": "failed"}
+    assert "raise --mtu" in str(net.sender.peers["rx1"].error)

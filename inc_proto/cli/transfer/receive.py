@@ -94,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
             _serve(receiver, args),
             args.stop_with_stdin,
             on_sigterm=receiver.hand_over,
-            make_loop=loop_for(args.listen, str(args.out).startswith("udp://")),
+            make_loop=loop_for(args.listen, str(args.out).lower().startswith("udp://")),
         )
     return 0
 

@@ -4,7 +4,7 @@ from collections import Counter, deque
 from random import Random
 
 from inc_proto.errors import PeerTimeoutError, TransferError
-from inc_proto.limits import LONG_PATH, MAX_JUMP
+from inc_proto.limits import LONG_PATH, MAX_JUMP, MIN_PACKET_SIZE
 from inc_proto.protocol.machine import NEVER, Address, Backoff
 from inc_proto.protocol.medium import Medium
 from inc_proto.protocol.sending.membership.handshake import Handshake
@@ -84,6 +84,10 @@ class Membership:
         spacing = 10 if self._medium.capabilities.congestible else 4
         ack_every = max(ACK_EVERY, spacing * len(self.handshakes))
         terms = handshake.negotiate(join, number, usable, ack_every)
+        if not terms.extended and self._settings.packet_size < MIN_PACKET_SIZE:
+            reason = f"speaks only version 1, whose packets need {MIN_PACKET_SIZE} bytes; raise --mtu"
+            self._session.finish(peer, TransferError(f"{peer.name} {reason}"), now)
+            return
         early = _EARLY if terms.features and (in_turns or peer.rtt.least >= LONG_PATH) else 0
         self._welcomes_in_a_row[peer.flow] = 1 if in_turns else early
         handshake.repeat.start(now, timers.repeat(peer.rtt.smoothed), timers.longest_repeat)

@@ -20,9 +20,11 @@ from inc_proto.protocol.sending.pacing.queue_model import QueueModel
 _ROUND, _ROUND_FRAMES = 0.02, 8
 _MEMORY = 6  # Rounds over which the rate is the highest seen. Fewer follows a fall sooner.
 _FIRST_FRAMES = 32  # In a round, until a rate has been measured.
-# The queue to aim for, beyond twice the jitter. Flows share a queue by what each keeps in it, and
-# this is about what Linux lets a TCP flow keep on its own host.
+# The queue to aim for, unless twice the jitter is more. Flows share a queue by what each keeps in
+# it, and Linux lets a TCP flow keep anything from 3 to 15 packets on its own host. So bulk data
+# keeps fewer than that, but gives way only down to half of its peak rate.
 _TARGET_FRAMES = 2
+_SHORT_QUEUE = 0.015  # Longer sees more of the peak at the start, and gives way later.
 _MOST_JITTER = 0.005  # A greater change of delay from round to round is a queue's doing.
 _DRAIN_EVERY = 5.0  # So often the queue is emptied for a moment, to see the bare delay again.
 _LEAST_GAIN = 1 / 64
@@ -49,6 +51,8 @@ class Bottleneck:
     def __init__(self, frame_cost: int, rate: float | None = None) -> None:
         self.rate = rate or _FIRST_FRAMES * frame_cost / _ROUND
         self.least_target = 0.0
+        self.burst = 0.0  # Seconds of frames that go together. Only bulk data has bursts.
+        self._peak = 0.0  # The highest rate, once the start has ended.
         self.delivered = 0  # Where the latest report reached, in bytes sent.
         self._frame_cost = frame_cost
         self._samples: deque[float] = deque([self.rate] * _MEMORY, _MEMORY)
@@ -73,8 +77,8 @@ class Bottleneck:
 
     @property
     def target(self) -> float:
-        own = _TARGET_FRAMES * self._frame_cost / self.rate + 2 * self._jitter
-        return max(own, self.least_target)
+        frames = _TARGET_FRAMES * self._frame_cost / self.rate
+        return max(frames, 2 * self._jitter, self.least_target)
 
     def pace(self, sent: int, now: float) -> float:
         """`sent` is all bytes on the medium so far."""
@@ -83,8 +87,12 @@ class Bottleneck:
             (sent_at, position, _), queue = self._last
             predicted = max(predicted, queue + (sent - position) / self.rate - (now - sent_at))
         is_draining = self._alarm is None and now % _DRAIN_EVERY < self._horizon
-        aim = self._probe + (-self.target if is_draining else self.target)
-        pace = self.rate * max(exp(min((aim - predicted) / self._horizon, 1)), _LEAST_GAIN)
+        aim = max(self.target - self.burst, 0) if self._has_short_queue else self.target
+        aim = self._probe + (-self.target if is_draining else aim)
+        gain = exp(min((aim - predicted) / self._horizon, 1))
+        pace = self.rate * max(gain, _LEAST_GAIN)
+        if self.burst and predicted < self._horizon and not is_draining:
+            pace = max(pace, self._peak / 2)
         if (alarm := self._alarm) and alarm.pause_ends is not None:
             return min(pace, alarm.held * (_LEAST_GAIN if now < alarm.pause_ends else 1))
         return pace
@@ -114,6 +122,11 @@ class Bottleneck:
         """Two rounds, in which the pace corrects the queue. Fewer would oscillate."""
         return 2 * self._round_at(self.rate)
 
+    @property
+    def _has_short_queue(self) -> bool:
+        """Bulk data gives way to that. Beside a longer one it would starve."""
+        return bool(self.burst and self._peak) and self.target < self.queue < _SHORT_QUEUE
+
     def _round_at(self, rate: float) -> float:
         return max(_ROUND, _ROUND_FRAMES * self._frame_cost / rate) if rate else NEVER
 
@@ -132,11 +145,16 @@ class Bottleneck:
         elif (burst := position - busy_from) >= _ROUND_FRAMES * self._frame_cost:
             took = sent_at - busy_at + queue
             self._take_sample(burst / max(took, _ROUND), took >= _ROUND)
+        is_full = queue > _SHORT_QUEUE or self._reception < 1
+        if not self._peak and not is_full:
+            return False  # The start goes on until it has pushed other flows aside, to see the peak.
+        is_slower = (queue > self._horizon or self._reception < 1) and self.rate < self._peak / 2
+        self._peak = self.rate if is_slower else max(self._peak, self.rate)
         if queue < self.target / 2 and self._reception == 1:
             self._probe = min(2 * self._probe + self.target / 4, self._horizon)
         elif queue > self.target or self._reception < 1:
             self._probe = 0.0
-        if queue <= self.target * 1.5 and self._reception == 1:
+        if (queue <= self.target * 1.5 or self._has_short_queue) and self._reception == 1:
             self._alarm = None
             return False
         if not self._is_false_alarm(point, delivered, abs(growth) < sending / 8, now):
@@ -151,7 +169,8 @@ class Bottleneck:
             rate = min(rate, self.rate)
         if rate and (was_busy or rate > self.rate):
             self._samples.append(rate)
-            self.rate = max(self._samples)
+            # While a queue stands, every sample is our true share, and the highest is only noise.
+            self.rate = (median if was_busy and self._has_short_queue else max)(self._samples)
 
     def _is_false_alarm(self, point: _Point, delivered: float, is_steady: bool, now: float) -> bool:
         """A bottleneck delivers as much however we slow down, and its queue falls when we pause."""

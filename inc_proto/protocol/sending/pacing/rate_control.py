@@ -137,6 +137,7 @@ class FoundRate(_OnANetwork):
         return min(_FOUND_BURST_FRAMES / self.frame_rate, _BULK_BURST) * (self._latency() == NEVER)
 
     def pace(self, sent: int, now: float) -> float:
+        self._model.burst = self.burst
         return max(self._model.pace(sent, now), self.least_rate * self._frame_cost)
 
     def room(self, sent: int) -> int:
