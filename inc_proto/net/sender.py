@@ -11,7 +11,7 @@ from inc_proto.media.choice import MediumOptions, find_medium
 from inc_proto.media.udp.address import AddressLike
 from inc_proto.net.arguments import as_integer, as_latency, as_names, as_rate, as_timeout
 from inc_proto.net.connections import Connection, StreamTransport
-from inc_proto.net.datagrams import DatagramSender, load_linear_repair, ForIp
+from inc_proto.net.datagrams import DatagramSender, ForIp, load_linear_repair
 from inc_proto.net.driver import Driver
 from inc_proto.net.feeds import VIEWING, SharedFeed
 from inc_proto.net.keyfiles import KeyLike, key_for

@@ -24,6 +24,7 @@ from inc_proto.errors import (
     PeerTimeoutError,
     TransferError,
 )
+from inc_proto.live.addresses import is_feed
 from inc_proto.net.reading import UnexpectedDatagramsError
 from inc_proto.net.receiver import Receiver
 from inc_proto.protocol.settings import DEFAULT_TIMEOUT
@@ -94,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
             _serve(receiver, args),
             args.stop_with_stdin,
             on_sigterm=receiver.hand_over,
-            make_loop=loop_for(args.listen, str(args.out).lower().startswith("udp://")),
+            make_loop=loop_for(args.listen, is_feed(str(args.out))),
         )
     return 0
 

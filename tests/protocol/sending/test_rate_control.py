@@ -53,9 +53,14 @@ def test_a_busy_host_is_not_taken_for_a_slow_path():
 
 
 @pytest.mark.parametrize("capacity", [826, 4128])  # 10 and 50 Mbit/s.
-@pytest.mark.parametrize("queued", [3, 4, 8])  # What bbr and cubic keep on their own host.
-def test_a_neighbour_that_queues_little_gets_a_quarter_at_least(capacity, queued):
-    assert 0.4 < our_share(capacity, neighbour=queued, jitter=0.0004) < 0.75
+@pytest.mark.parametrize("queued", [4, 8])  # What cubic keeps on its own host.
+def test_a_neighbour_that_queues_little_gets_about_half(capacity, queued):
+    assert 0.4 < our_share(capacity, neighbour=queued, jitter=0.0004) < 0.61
+
+
+@pytest.mark.parametrize("capacity", [826, 4128])
+def test_a_neighbour_that_queues_less_than_one_of_our_bursts_gets_a_quarter(capacity):
+    assert 0.4 < our_share(capacity, neighbour=3, jitter=0.0004) < 0.75
 
 
 def test_the_whole_bottleneck_is_taken_back_when_the_neighbour_leaves():

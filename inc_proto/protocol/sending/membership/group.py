@@ -85,7 +85,9 @@ class Membership:
         ack_every = max(ACK_EVERY, spacing * len(self.handshakes))
         terms = handshake.negotiate(join, number, usable, ack_every)
         if not terms.extended and self._settings.packet_size < MIN_PACKET_SIZE:
-            reason = f"speaks only version 1, whose packets need {MIN_PACKET_SIZE} bytes; raise --mtu"
+            reason = (
+                f"speaks only version 1, whose packets need {MIN_PACKET_SIZE} bytes; raise --mtu"
+            )
             self._session.finish(peer, TransferError(f"{peer.name} {reason}"), now)
             return
         early = _EARLY if terms.features and (in_turns or peer.rtt.least >= LONG_PATH) else 0

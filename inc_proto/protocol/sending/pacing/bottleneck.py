@@ -62,6 +62,7 @@ class Bottleneck:
         self._round_ends = self._jitter = self._reception = 0.0
         self._probe = self._horizon  # How much more than the target may be queued, to find more.
         self._alarm: _Alarm | None = None
+        self._is_near = True
 
     @property
     def is_measured(self) -> bool:
@@ -87,7 +88,7 @@ class Bottleneck:
             (sent_at, position, _), queue = self._last
             predicted = max(predicted, queue + (sent - position) / self.rate - (now - sent_at))
         is_draining = self._alarm is None and now % _DRAIN_EVERY < self._horizon
-        aim = max(self.target - self.burst, 0) if self._has_short_queue else self.target
+        aim = max(self.target - self.burst, 0) if self._gives_way else self.target
         aim = self._probe + (-self.target if is_draining else aim)
         gain = exp(min((aim - predicted) / self._horizon, 1))
         pace = self.rate * max(gain, _LEAST_GAIN)
@@ -124,15 +125,19 @@ class Bottleneck:
 
     @property
     def _has_short_queue(self) -> bool:
-        """Bulk data gives way to that. Beside a longer one it would starve."""
-        return bool(self.burst and self._peak) and self.target < self.queue < _SHORT_QUEUE
+        """Bulk data gives way to that, unless reports are so old that it would oscillate."""
+        return bool(self.burst) and self._is_near and self.target < self.queue < _SHORT_QUEUE
+
+    @property
+    def _gives_way(self) -> bool:
+        return bool(self._peak) and self._has_short_queue
 
     def _round_at(self, rate: float) -> float:
         return max(_ROUND, _ROUND_FRAMES * self._frame_cost / rate) if rate else NEVER
 
     def _end_round(self, earlier: _Point, point: _Point, now: float) -> bool:
         (sent_at, position, (busy_at, busy_from)), queue = point
-        growth = queue - earlier.queue
+        growth, self._is_near = queue - earlier.queue, now - sent_at < 2 * self._horizon
         self._jitter += (min(abs(growth), _MOST_JITTER) - self._jitter) / (2 * _MEMORY)
         size, sending = position - earlier.frame.position, sent_at - earlier.frame.sent_at
         delivered = self._reception * size / max(sending + growth, _ROUND / 4)
@@ -145,15 +150,7 @@ class Bottleneck:
         elif (burst := position - busy_from) >= _ROUND_FRAMES * self._frame_cost:
             took = sent_at - busy_at + queue
             self._take_sample(burst / max(took, _ROUND), took >= _ROUND)
-        is_full = queue > _SHORT_QUEUE or self._reception < 1
-        if not self._peak and not is_full:
-            return False  # The start goes on until it has pushed other flows aside, to see the peak.
-        is_slower = (queue > self._horizon or self._reception < 1) and self.rate < self._peak / 2
-        self._peak = self.rate if is_slower else max(self._peak, self.rate)
-        if queue < self.target / 2 and self._reception == 1:
-            self._probe = min(2 * self._probe + self.target / 4, self._horizon)
-        elif queue > self.target or self._reception < 1:
-            self._probe = 0.0
+        self._follow_peak(queue)
         if (queue <= self.target * 1.5 or self._has_short_queue) and self._reception == 1:
             self._alarm = None
             return False
@@ -164,13 +161,28 @@ class Bottleneck:
         self._take_sample(rate_before, True)
         return True
 
+    def _follow_peak(self, queue: float) -> None:
+        """The start probes until it has pushed other flows aside. Later, only an idle link does."""
+        is_lossy = self._reception < 1
+        if (
+            queue > (_SHORT_QUEUE if self._has_short_queue and not self._peak else self.target)
+            or is_lossy
+        ):
+            self._probe = 0.0
+        elif queue < self.target / 2:
+            self._probe = min(2 * self._probe + self.target / 4, self._horizon)
+        if (queue > self._horizon or is_lossy) and self.rate < self._peak / 2:
+            self._peak = self.rate  # The link itself has slowed.
+        elif self.is_measured and (self._peak or not self._probe):
+            self._peak = max(self._peak, self.rate)
+
     def _take_sample(self, rate: float, was_busy: bool) -> None:
-        if self._alarm:  # A full queue drops frames, and those would count as delivered.
-            rate = min(rate, self.rate)
+        if self._alarm and self.is_measured:
+            rate = min(rate, self.rate)  # A full queue drops frames that count as delivered.
         if rate and (was_busy or rate > self.rate):
             self._samples.append(rate)
             # While a queue stands, every sample is our true share, and the highest is only noise.
-            self.rate = (median if was_busy and self._has_short_queue else max)(self._samples)
+            self.rate = (median if was_busy and self._gives_way else max)(self._samples)
 
     def _is_false_alarm(self, point: _Point, delivered: float, is_steady: bool, now: float) -> bool:
         """A bottleneck delivers as much however we slow down, and its queue falls when we pause."""

@@ -12,7 +12,7 @@ from inc_proto.protocol.sending.pacing.bottleneck import Bottleneck
 from inc_proto.protocol.sending.pacing.pacer import WEIGHED_FRAME_TIME
 from inc_proto.protocol.sending.peer import Peer
 
-_FIRST_WINDOW = 16  # Frames of bulk data. It doubles each round trip, until a rate is measured.
+_FIRST_WINDOW = 16  # Frames of bulk data. It triples each round trip, until a rate is measured.
 # Reception below this share of a receiver's best is taken for overflow or a policer, until slowing
 # down proves not to help. Nearer to 1 wastes less on one, and reacts to more fades.
 _ADDED_LOSS = 0.8
@@ -144,7 +144,7 @@ class FoundRate(_OnANetwork):
         """A feed has a rate of its own, and cannot wait for a slow start."""
         if self._model.is_measured or not self._active or self._latency() < NEVER:
             return sys.maxsize
-        growth = 1 if self._model.is_congested else 2
+        growth = 1 if self._model.is_congested else 3
         return _FIRST_WINDOW + (growth * self._model.delivered - sent) // self._frame_cost
 
     def _reception(self, peer: Peer, sample: Sample) -> float:
