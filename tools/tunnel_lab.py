@@ -51,9 +51,13 @@ class Lab:
         self._stack.close()
 
     def start(self, host, *command, **options):
-        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT} | options
+        usual = {
+            "stdin": subprocess.DEVNULL,
+            "stdout": subprocess.PIPE,
+            "stderr": subprocess.STDOUT,
+        }
         words = [*self.segment.on(host), *map(str, command)]
-        process = subprocess.Popen(words, stdin=subprocess.DEVNULL, text=True, **options)
+        process = subprocess.Popen(words, text=True, **usual | options)
         self._stack.enter_context(process)
         self._stack.callback(process.kill)
         return process

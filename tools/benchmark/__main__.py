@@ -53,8 +53,7 @@ SECTIONS = {
     **viewers.SECTIONS,
     "airtime": airtime.two_receivers,
     "receivers": airtime.many_receivers,
-    "short": short.airtime,
-    "long-path": short.delay,
+    "short": short.small_files,
     "live": live_feeds,
     "fields": cost.fields,
     "scaling": cost.scaling,
@@ -83,8 +82,8 @@ def main():
     parser.add_argument(
         "--against",
         choices=release.COMMITS,
-        default="0.1",
-        help="the release that this tree takes turns with (default: 0.1)",
+        default="0.2",
+        help="the release that `cpu` compares with (default: 0.2)",
     )
     args = parser.parse_args()
     if args.runs < 1 or not set(args.sections) <= set(SECTIONS):

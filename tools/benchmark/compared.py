@@ -21,12 +21,12 @@ AS_ROUTER = (
 
 
 def inc_proto(work, paths, addresses, mbit, options=()):
-    """Each peer gives the listeners to start first, as (host, command), and the senders."""
+    """Each peer gives the listeners to start first, as (host, command), and the senders.
+
+    Only uftp needs to be told the rate.
+    """
     to = f"{lan.GROUP if len(paths) > 1 else addresses['rx1']}:9000"
-    rate = ["--rate", f"{mbit}M"] if mbit else []
-    return [(name, work.receive(name, to)) for name in paths], [
-        work.send(paths, to, *rate, *options)
-    ]
+    return [(name, work.receive(name, to)) for name in paths], [work.send(paths, to, *options)]
 
 
 def uftp(work, paths, addresses, mbit):
@@ -115,10 +115,7 @@ def lossy_segment(work, runs):
     if no_namespaces():
         return
     others = other_peers()
-    ours = {
-        "inc-proto": inc_proto,
-        "inc-proto, no --rate": lambda work, paths, hosts, _: inc_proto(work, paths, hosts, None),
-    }
+    ours = {"inc-proto": inc_proto}
     heading("Mbit/s", "Loss", "Tool", "Efficiency", "Seconds", "Uplink")
     for mbit, size, loss in [
         (50, 10, 0),

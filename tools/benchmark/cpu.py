@@ -8,7 +8,7 @@ from tools import lan
 from tools.benchmark.airtime import direct
 from tools.benchmark.harness import MB, heading, in_turns, processes, row, wait_until
 
-_GROUP, _LOSS = f"{lan.GROUP}:9000", 0.3
+_GROUP, _LOSS, _FRAME = f"{lan.GROUP}:9000", 0.3, 1514
 _SOURCE = """
 import socket, sys, time
 source, start = socket.socket(type=socket.SOCK_DGRAM), time.monotonic()
@@ -70,7 +70,7 @@ def _beyond_start_up(case, work, size):
 
 def ratios(work, runs, cases=CASES):
     figures = "Sender's CPU", "Receiver's CPU", "Seconds", "Bytes sent"
-    heading("Work", *(f"{name}, over {work.against}'s" for name in figures), "CPU seconds now")
+    heading("Work", *(f"{name}, over {work.against}'s" for name in figures), "µs a frame now")
     for name, (case, size) in cases.items():
         sides = {
             at: partial(_beyond_start_up, case, side, size) for at, side in work.sides().items()
@@ -78,5 +78,5 @@ def ratios(work, runs, cases=CASES):
         before, now = in_turns(sides, runs).values()
         pairs = list(zip(before, now, strict=True))
         medians = (median(new[at] / old[at] for old, new in pairs) for at in range(len(figures)))
-        seconds = ", ".join(f"{median(each[at] for each in now):.2f}" for at in (0, 1))
-        row(name, *(f"{each:.2f}" for each in medians), seconds)
+        costs = (median(1e6 * each[at] * _FRAME / each[3] for each in now) for at in (0, 1))
+        row(name, *(f"{each:.2f}" for each in medians), ", ".join(f"{at:.0f}" for at in costs))

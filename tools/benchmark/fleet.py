@@ -19,10 +19,10 @@ _USUAL_BYTES = 15.5 * MB  # For the image to 8 receivers at 30% loss.
 HEADER_SHARE = 0.97  # uftp and NORM leave some headers out of their rate.
 
 
-def inc_proto(work, image, names, mbit=MBIT, own=None):
+def inc_proto(work, image, names, own=None):
     """Each peer gives a listener's command for each receiver, and the sender's."""
     assignments = [f"{name}={path}" for name, path in (own or {}).items()]
-    send = work.send(dict.fromkeys(names, image) if image else {}, TO, "--rate", f"{mbit}M")
+    send = work.send(dict.fromkeys(names, image) if image else {}, TO)
     at = send.index("send") + 1
     return {name: work.receive(name, TO) for name in names}, [*send[:at], *assignments, *send[at:]]
 
@@ -70,7 +70,7 @@ def bytes_sent(process):
     return int(counts.split()[8]) if found else 0
 
 
-def measure(work, commands, wanted, loss, mbit=MBIT, late=None):
+def measure(work, commands, wanted, loss, late=None):
     """`wanted` lists (receiver, file). The clock runs from starting the sender to the last copy.
 
     `late` is a receiver that hears nothing until half of the usual airtime has passed.
@@ -79,7 +79,7 @@ def measure(work, commands, wanted, loss, mbit=MBIT, late=None):
     ours = "inc_proto" in send
     copies = {work.out / name / path.name: size_of(path) for name, path in wanted}
     work.clear(listeners)
-    with lan.segment(loss, mbit, receivers=len(listeners)) as segment, processes() as start:
+    with lan.segment(loss, MBIT, receivers=len(listeners)) as segment, processes() as start:
         waiting = [start(*segment.on(name), *listeners[name]) for name in listeners]
         for each in waiting if ours else ():
             each.address()
@@ -101,7 +101,6 @@ def measure(work, commands, wanted, loss, mbit=MBIT, late=None):
         for each in [sender, *waiting] if ours else ():  # Our confirmations count; theirs do not.
             each.wait()
         down, up = segment.medium_bytes()
-        frames = segment.counters()["sender"].packets
     for name, path in wanted:
         work.verify({name: path})
     return {
@@ -109,11 +108,6 @@ def measure(work, commands, wanted, loss, mbit=MBIT, late=None):
         "seconds, but for the last": whole_after[-2],
         "bytes": down,
         "uplink": up / down,
-        "frames": frames,
-        "sender cpu": sender.cpu,
-        "receiver cpu": sum(each.cpu for each in waiting) / len(waiting),
-        "sender memory": sender.memory,
-        "receiver memory": max(each.memory for each in waiting),
     }
 
 
@@ -127,11 +121,11 @@ def same_file(work, peer, count, loss, size=SIZE, **options):
     return measure(work, peer(work, image, names), wanted, loss, **options)
 
 
-def with_own_files(work, image, size, mbit=MBIT):
+def with_own_files(work, image, size):
     """Eight receivers at 30% loss, each with a file of its own, and perhaps the image too."""
     own = {name: work.file(name, size) for name in fleet(8)}
     wanted = [*own.items(), *((name, image) for name in own if image)]
-    return measure(work, inc_proto(work, image, list(own), mbit, own), wanted, 0.3, mbit)
+    return measure(work, inc_proto(work, image, list(own), own), wanted, 0.3)
 
 
 def against_peers(count, work, runs):
@@ -167,34 +161,8 @@ def mixed_jobs(work, runs):
         row(name, f"{result['bytes'] / MB:.2f}", f"{result['bytes'] / plain:.3f}", *seconds)
 
 
-def costs(work, runs):
-    """CPU time is taken above that of a tiny transfer, so that start-up does not hide it."""
-    if no_namespaces():
-        return
-    faster = partial(inc_proto, mbit=5 * MBIT)
-    cases = {
-        "start-up": partial(same_file, work, inc_proto, 8, 0.3, 100_000),
-        "A file of 1.25 MB for each": partial(with_own_files, work, None, SIZE // 8),
-        "One file of 10 MB": partial(same_file, work, inc_proto, 8, 0.3),
-        "One file of 100 MB, at 100 Mbit/s": partial(
-            same_file, work, faster, 8, 0.3, 10 * SIZE, mbit=5 * MBIT
-        ),
-    }
-    results = medians(cases, runs)
-    start_up, ends = results.pop("start-up"), ("sender", "receiver")
-    heading(
-        "8 receivers, 30% loss", "Sender, µs a frame", "Receiver", "Sender, peak MB", "Receiver"
-    )
-    for name, result in results.items():
-        frames = result["frames"] - start_up["frames"]
-        cpu = [(result[f"{end} cpu"] - start_up[f"{end} cpu"]) / frames for end in ends]
-        memory = [f"{result[f'{end} memory'] / MB:.0f}" for end in ends]
-        row(name, *(f"{1e6 * each:.0f}" for each in cpu), *memory)
-
-
 SECTIONS = {
     "fleet": partial(against_peers, 8),
     "fleet-32": partial(against_peers, 32),
     "fleet-mixed": mixed_jobs,
-    "fleet-cost": costs,
 }

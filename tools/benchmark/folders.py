@@ -130,17 +130,8 @@ def _timed(work, top):
 
 
 def many_files(work, runs):
-    old, now = work.sides().values()
-    few, many = small_files(work, 10_000), small_files(work, 100_000)
-    remark = ", which does not sync" if work.against == "0.1" else ""
-    cases = {
-        f"10,000, release {work.against}{remark}": partial(_timed, old, few),
-        "10,000": partial(_timed, now, few),
-        "100,000": partial(_timed, now, many),
-    }
-    heading("Files of 4 kB", "Seconds", "Against the row above", "Sender, peak MB", "Receiver")
-    above = None
-    for name, results in in_turns(cases, runs).items():
+    cases = {count: partial(_timed, work, small_files(work, count)) for count in (10_000, 100_000)}
+    heading("Files of 4 kB", "Seconds", "Sender, peak MB", "Receiver")
+    for count, results in in_turns(cases, runs).items():
         seconds, *memory = map(median, zip(*results, strict=True))
-        ratio, above = f"{seconds / above:.2f}" if above else "", seconds
-        row(name, f"{seconds:.2f}", ratio, *(f"{each / MB:.0f}" for each in memory))
+        row(f"{count:,}", f"{seconds:.1f}", *(f"{each / MB:.0f}" for each in memory))

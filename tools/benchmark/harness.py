@@ -23,7 +23,7 @@ MB = 10**6
 class Workspace:
     """Files and keys, and commands that use them. `inc_proto` starts each command."""
 
-    def __init__(self, folder, against="0.1"):
+    def __init__(self, folder, against="0.2"):
         self.inc_proto, self.against = INC_PROTO, against
         self.folder, self.out, self.keys = folder, folder / "out", folder / "keys"
         names = [f"rx{number}" for number in range(1, 33)]

@@ -225,23 +225,6 @@ def video(work, runs, seconds):
         row(*case.cells(), f"{in_time:.2%}", f"{cost:.2f}", f"{exact:.2%}")
 
 
-def file_airtime(work, runs, seconds):
-    def used(side, options, seed):
-        command = *side.inc_proto, "demo", "--json", "--quiet", "--seed", seed, *options.split()
-        link = run(*command).report()["link"]
-        return link["downlink_bytes"] + link["uplink_bytes"]
-
-    sides = work.sides()
-    heading("`demo`", "Bytes on the medium, against release 0.1")
-    for options in (
-        "--channel two-state",
-        "--channel loss:0.3",
-        "--channel loss:0.3 --size 3M --rate 10M --delay 300ms",
-    ):
-        old, new = (sum(used(side, options, n) for n in range(runs)) for side in sides.values())
-        row(f"`{options}`", f"{new / old:.3f}")
-
-
 BURSTS = [case._replace(channel="bursty:0.3,5") for case in (Case(), SHORT)]
 PARTS = {
     "delay": partial(compare, [Case(), SHORT]),
@@ -254,7 +237,6 @@ PARTS = {
     "file": beside_a_file,
     "load": under_load,
     "video": video,
-    "airtime": file_airtime,
 }
 
 

@@ -7,6 +7,7 @@ import itertools
 import json
 import re
 import signal
+import subprocess
 import time
 from statistics import mean, median
 
@@ -14,7 +15,7 @@ from tools import lan, tunnel_lab
 from tools.benchmark.harness import MB, heading, in_turns, medians, row
 from tools.tunnel_lab import HUB, Lab, inner, round_trips
 
-MBIT, LOSS, RATE = 50, 0.3, "--rate=50M"
+MBIT, LOSS = 50, 0.3
 # Seconds. Flows run on after the measured ones, so that none is measured with the medium to itself.
 # BBR nearly pauses once in ten seconds, so that is the least that is fair to measure.
 WARM_UP, MEASURED, RUN_ON = 3, 10, 1
@@ -29,11 +30,11 @@ _ports = itertools.count(5201)
 
 
 @contextlib.contextmanager
-def _lab(work, spokes=2, loss=LOSS, uplink_loss=0.0):
-    if obstacle := tunnel_lab.obstacle("iperf3", "kcptun-server", "sshd", "scp"):
+def _lab(work, spokes=2, loss=LOSS, uplink_loss=0.0, mbit=MBIT, needs=()):
+    if obstacle := tunnel_lab.obstacle("iperf3", "kcptun-server", "sshd", "scp", *needs):
         raise SystemExit(f"the tunnel's benchmark {obstacle}")
     with (
-        lan.segment(loss, MBIT, receivers=spokes, uplink_loss=uplink_loss) as segment,
+        lan.segment(loss, mbit, receivers=spokes, uplink_loss=uplink_loss) as segment,
         Lab(segment, work.folder) as lab,
     ):
         yield lab
@@ -74,10 +75,10 @@ def _download(lab, targets, control="cubic"):
     return _start_downloads(lab, targets, control, WARM_UP + MEASURED + RUN_ON)
 
 
-def busy(work, control, *options, spoke_options=(), **segment):
+def busy(work, control, *options, **segment):
     """Goodput, and a ping to a busy spoke meanwhile."""
     with _lab(work, **segment) as lab:
-        lab.connect(*options, spoke_options=spoke_options)
+        lab.connect(*options)
         downloads = _download(lab, _through_tunnel(lab), control)
         time.sleep(WARM_UP)
         began = time.monotonic()
@@ -130,45 +131,62 @@ def two_spokes(work, runs):
     case = functools.partial(functools.partial, busy, work)
     cases = {
         "kcptun": lambda: kcptun(work),
-        "cubic": case("cubic", RATE),
-        "bbr": case("bbr", RATE),
-        "cubic, 10% loss on the way back": case("cubic", RATE, uplink_loss=0.1),
-        "bbr, 10% loss on the way back": case("bbr", RATE, uplink_loss=0.1),
-    }
-    _compare(cases, runs)
-
-
-def other_options(work, runs):
-    case = functools.partial(functools.partial, busy, work)
-    cases = {
-        "--scheme routing": case("cubic", RATE, "--scheme=routing"),
-        "cubic, no --rate": case("cubic"),
-        "bbr, no --rate": case("bbr"),
-        "cubic, --latency 40ms": case("cubic", RATE, "--latency=40ms"),
-        "bbr, --ack-delay 0": case("bbr", RATE, spoke_options=["--ack-delay=0"]),
+        "cubic": case("cubic"),
+        "bbr": case("bbr"),
+        "cubic, 10% loss on the way back": case("cubic", uplink_loss=0.1),
+        "cubic, --scheme routing": case("cubic", "--scheme=routing"),
+        "cubic, --rate 50M": case("cubic", f"--rate={MBIT}M"),
     }
     _compare(cases, runs)
 
 
 def four_spokes(work, runs):
-    cases = {"kcptun": lambda: kcptun(work, spokes=4)}
-    for control in ("cubic", "bbr"):
-        cases[control] = functools.partial(busy, work, control, RATE, spokes=4)
+    cases = {
+        "kcptun": lambda: kcptun(work, spokes=4),
+        "cubic": lambda: busy(work, "cubic", spokes=4),
+    }
     _compare(cases, runs)
 
 
 def no_loss(work, runs):
-    cases = {"bare TCP": lambda: bare(work, loss=0)}
-    for control in ("cubic", "bbr"):
-        cases[control] = functools.partial(busy, work, control, RATE, loss=0)
-    cases["cubic, no --rate"] = functools.partial(busy, work, "cubic", loss=0)
+    cases = {"bare TCP": lambda: bare(work, loss=0), "cubic": lambda: busy(work, "cubic", loss=0)}
     _compare(cases, runs)
+
+
+def _lengthen(lab, host, milliseconds):
+    """Put vde's wirefilter into that host's cable, since not every kernel has netem."""
+    taps = (f"ip tuntap add {tap} mode tap" for tap in ("near", "far"))
+    lab.segment.shell(
+        "medium",
+        *taps,
+        "ip link add cable up type bridge mcast_snooping 0",
+        f"ip link set {host} master cable",
+        "ip link set near up txqueuelen 5000 master cable",
+        "ip link set far up txqueuelen 5000 master air",
+    )
+    plug, kept_open = lab.folder / "cable", {"stdin": subprocess.PIPE}
+    lab.start("medium", "vde_switch", "--hub", "--tap", "near", "--sock", plug, **kept_open)
+    time.sleep(0.5)
+    lab.start("medium", "wirefilter", "-v", f"{plug}:tap://far", "-d", milliseconds, **kept_open)
+
+
+def long_path(work, runs, seconds=30):
+    """From the flow's first second, so TCP's slow start counts."""
+
+    def download(control):
+        with _lab(work, spokes=1, loss=0.1, mbit=10, needs=["vde_switch", "wirefilter"]) as lab:
+            _lengthen(lab, HUB, 300)
+            lab.connect()
+            (flow,) = _start_downloads(lab, _through_tunnel(lab), control, seconds).values()
+            return {"goodput": mean(_rates(flow))}
+
+    _compare({each: functools.partial(download, each) for each in ("cubic", "bbr")}, runs)
 
 
 def idle(work, runs, seconds=10):
     heading("Idle, 8 spokes", "From the hub, kbit/s", "From the spokes", "Both")
     with _lab(work, spokes=8, loss=0) as lab:
-        lab.connect(RATE)
+        lab.connect()
 
         def sample():
             before = lab.segment.medium_bytes()
@@ -188,7 +206,7 @@ def idle(work, runs, seconds=10):
 def files(work, runs, size=10 * MB):
     original, copy = work.file("tunnel", size), work.folder / "copy"
     with _lab(work, uplink_loss=0.1) as lab:
-        lab.connect(RATE)
+        lab.connect()
         scp, far = ["scp", *lab.serve_ssh("rx1")], inner("rx1")
         curl = ["curl", "--noproxy", "*", "-sSf", "-o", copy]
 
@@ -217,7 +235,7 @@ def files(work, runs, size=10 * MB):
 def _outage(work, disturb, seconds):
     """Seconds from the end of `disturb` until a ping, and a TCP connection, move again."""
     with _lab(work) as lab:
-        lab.connect(RATE)
+        lab.connect()
         patience, targets = ["--rcv-timeout", 100_000], _through_tunnel(lab, ["rx1"])
         download = _start_downloads(lab, targets, "cubic", seconds, *patience)["rx1"]
         time.sleep(WARM_UP)
@@ -286,7 +304,7 @@ def blackout(work, runs):
 def dead_spoke(work, runs):
     def third_dies():
         with _lab(work, spokes=3) as lab:
-            lab.connect(RATE)
+            lab.connect()
             downloads = _download(lab, _through_tunnel(lab))
             time.sleep(WARM_UP)  # So that its death falls in the measured seconds.
             lab.stop_end("rx3", signal.SIGKILL)
@@ -299,7 +317,7 @@ def dead_spoke(work, runs):
 def endurance(work, _runs, minutes=10):
     """A load that the link can carry, so that any packet lost is the tunnel's fault."""
     with _lab(work, uplink_loss=0.1) as lab:
-        lab.connect(RATE)
+        lab.connect()
         stream = ["--udp", "--bitrate=3M", "--length=1400", "--window=2M", "--bidir", "--json"]
         clients = [
             lab.start(name, "iperf3", "-c", host, "-p", port, "-t", 60 * minutes, "-i0", *stream)
@@ -324,9 +342,9 @@ def endurance(work, _runs, minutes=10):
 
 SECTIONS = {
     "tunnel": two_spokes,
-    "tunnel-options": other_options,
     "tunnel-four": four_spokes,
     "tunnel-lossless": no_loss,
+    "tunnel-far": long_path,
     "tunnel-idle": idle,
     "tunnel-files": files,
     "tunnel-restarts": restarts,
