@@ -57,7 +57,7 @@ class Lab:
             "stderr": subprocess.STDOUT,
         }
         words = [*self.segment.on(host), *map(str, command)]
-        process = subprocess.Popen(words, text=True, **usual | options)
+        process = subprocess.Popen(words, text=True, **options)
         self._stack.enter_context(process)
         self._stack.callback(process.kill)
         return process
@@ -93,9 +93,9 @@ class Lab:
         with (self.folder / f"{host}.log").open("w") as log:
             self.ends[host] = self.start(host, *command, *options, stderr=log)
 
-    def connect(self, *hub_options, spoke_options=()):
+    def connect(self, *hub_options):
         for host in self.spokes:
-            self.start_end(host, *spoke_options)
+            self.start_end(host)
         self.start_end(HUB, *hub_options)
         self.await_spokes()
 

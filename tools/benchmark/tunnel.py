@@ -266,7 +266,7 @@ def _restart(host, number, pause=0):
     def disturb(lab):
         lab.stop_end(host, number)
         time.sleep(pause)
-        lab.start_end(host, *[RATE] * (host == HUB))
+        lab.start_end(host)
 
     return disturb
 
@@ -311,7 +311,7 @@ def dead_spoke(work, runs):
             del downloads["rx3"]
             return {"goodput": _goodput(downloads)}
 
-    _compare({"two spokes": lambda: busy(work, "cubic", RATE), "a third dies": third_dies}, runs)
+    _compare({"two spokes": lambda: busy(work, "cubic"), "a third dies": third_dies}, runs)
 
 
 def endurance(work, _runs, minutes=10):
