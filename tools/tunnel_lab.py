@@ -51,11 +51,8 @@ class Lab:
         self._stack.close()
 
     def start(self, host, *command, **options):
-        usual = {
-            "stdin": subprocess.DEVNULL,
-            "stdout": subprocess.PIPE,
-            "stderr": subprocess.STDOUT,
-        }
+        usual = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        options = usual | {"stdin": subprocess.DEVNULL} | options
         words = [*self.segment.on(host), *map(str, command)]
         process = subprocess.Popen(words, text=True, **options)
         self._stack.enter_context(process)

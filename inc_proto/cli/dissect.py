@@ -99,7 +99,7 @@ def _print_lines(entries: Iterator[Entry], totals: Totals) -> None:
         print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     print(", ".join(f"{name.replace('_', ' ')}: {n:,}" for name, n in asdict(totals).items()))
     if totals.forward_secret:
-        print("No key file opens the ACKs or the way back of an extended stream; --keylog does.")
+        print("No key file opens an extended stream's ACKs or reverse channel; --keylog does.")
     if totals.unchecked_tags > totals.forward_secret:
         print("To check more tags, give the sender's --key, or with no key each receiver's --name.")
 

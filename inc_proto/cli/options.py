@@ -7,6 +7,8 @@ from typing import Any
 from inc_proto import units
 from inc_proto.errors import InputError
 
+RADIOS = "; or a Wi-Fi card, as wifi:DEVICE; or a modem, as kiss://HOST:PORT or kiss:DEVICE"
+
 CHANNEL_HELP = "a preset, loss:0.3, loss:0.1,0.4, bursty:0.3,20, a TOML file or reception logs"
 
 
@@ -77,7 +79,7 @@ def add_listening(parser: argparse.ArgumentParser, peer: str) -> None:
         "--listen",
         required=True,
         metavar="HOST:PORT",
-        help=f"a local address, or the group or broadcast address that the {peer} uses",
+        help=f"a local address, or the group or broadcast address that the {peer} uses{RADIOS}",
     )
 
 

@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--to",
         required=True,
         metavar="HOST:PORT",
-        help="a multicast group, a broadcast address, a link or one spoke",
+        help=f"a multicast group, a broadcast address, a link or one spoke{options.RADIOS}",
     )
     _add_shared(hub)
     options.add_sending(hub)
@@ -106,7 +106,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         "--latency",
         type=options.duration,
         metavar="TIME",
-        help="the delay that this end's queues aim to add to a bulk flow (default: 100ms)",
+        help="the delay that this end's queues aim to add to a bulk flow "
+        "(default: 100ms, or 10s on kiss:)",
     )
     parser.add_argument("--metrics", metavar="HOST:PORT", help="serve Prometheus metrics here")
     parser.add_argument("--json", action="store_true", help="print the statistics as JSON at exit")

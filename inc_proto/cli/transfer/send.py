@@ -29,8 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--to",
         required=True,
         metavar="HOST:PORT",
-        help="a link, a multicast group, a broadcast address or one receiver; "
-        "or a modem, as kiss://HOST:PORT or kiss:DEVICE",
+        help=f"a link, a multicast group, a broadcast address or one receiver{options.RADIOS}",
     )
     parser.add_argument("--no-compress", action="store_true", help="send files as they are")
     options.add_security(parser)
@@ -171,7 +170,7 @@ def _print_summary(
     )
     rate = amount(8 * statistics.bytes_sent / seconds, "bit/s")
     print(f"{amount(statistics.bytes_sent)} on the medium in {seconds:.2f} s, at {rate}")
-    print(f"airtime saved by coding: about {statistics.airtime_saved:.0%}")
+    print(f"airtime saved by coding and by sending once: about {statistics.airtime_saved:.0%}")
     print(
         f"peak backlog in packets: {statistics.peak_backlog:,}; "
         f"datagrams dropped: {statistics.dropped:,}"

@@ -155,12 +155,14 @@ def open_card(device: str, source: bytes, mtu: int) -> socket.socket:
 
 
 def _monitor_steps(device: str) -> str:
-    """A fresh interface: one whose type is changed may hear, and yet inject nothing."""
+    """One that is brought up before it is on its channel may hear, and yet inject nothing."""
     radio = "phyN"
     with contextlib.suppress(OSError):
         radio = Path("/sys/class/net", device, "phy80211/name").read_text().strip()
     add = f"iw phy {radio} interface add {device} type monitor"
-    return f"iw dev {device} del; {add}; ip link set {device} up"
+    link = f"ip link set {device}"
+    tune = f"iw {device} set channel 6 HT20; {link} down; {link} up"
+    return f"iw dev {device} del; {add}; {link} up; {tune}"
 
 
 def mtu_of(device: str) -> int | None:
