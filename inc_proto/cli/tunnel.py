@@ -107,7 +107,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         type=options.duration,
         metavar="TIME",
         help="the delay that this end's queues aim to add to a bulk flow "
-        "(default: 100ms, or 10s on kiss:)",
+        "(default: 100ms, the round trip on a long path, or 10s on kiss:)",
     )
     parser.add_argument("--metrics", metavar="HOST:PORT", help="serve Prometheus metrics here")
     parser.add_argument("--json", action="store_true", help="print the statistics as JSON at exit")

@@ -1,5 +1,7 @@
 """Datagrams and linear repair, on virtual time."""
 
+from bisect import bisect
+
 import pytest
 
 from inc_proto.protocol.sending.flows.flow_queues import QueueRules
@@ -101,3 +103,24 @@ def test_an_hour_across_many_rekeyings_loses_nothing(monkeypatch):
     net = joined("loss:0.3", 1, {"delay": 0.01})
     assert list(run_a_day(net, 1, 10)) == [720]
     assert states(net) == {"a": "active"}
+
+
+def test_a_window_limited_flow_is_not_stalled_by_repair_on_a_long_path():
+    """As TCP is in the tunnel: 600 packets fill this path, and each is acknowledged in order."""
+    net = joined("loss:0.1", 1, {"rate": 10e6, "delay": 0.3}, local=False)
+    queue = outbox(net, "a").carry_datagrams(QueueRules(None, fair=True))
+    arrivals, sent, start = [], 0, net.now
+
+    def read(name):
+        if flow := net.receivers[name].inbox.datagrams:
+            arrivals.extend((net.now, int.from_bytes(each[:4])) for each in flow.read())
+
+    net.at_receiver = read
+    while net.now < start + 11:
+        returned = bisect(arrivals, (net.now - 0.3, 0))
+        acknowledged = arrivals[returned - 1][1] + 1 if returned else 0
+        while sent < acknowledged + min(10 + acknowledged, 600):
+            queue.send(sent.to_bytes(4).ljust(1500), net.now)
+            sent += 1
+        idle(net, 0.005)
+    assert 8 * 1500 * sum(time > start + 6 for time, _ in arrivals) / 5 > 6.5e6

@@ -16,13 +16,14 @@ class Departures:
     def __init__(self, first_number: int) -> None:
         self._ends = [first_number]  # The number after each batch ...
         self._batches = [Departure(0.0, 0, (0.0, 0))]  # ... and its last frame.
-        self._is_idle = True
+        self._is_idle, self._has_new = True, False
 
     def add(self, end: int, position: int, is_idle: bool, now: float) -> None:
         """Take a batch, which may be empty. `is_idle`: more could have gone with it."""
         last, was_idle = self._batches[-1], self._is_idle
         self._is_idle = is_idle or (was_idle and end == self._ends[-1])
-        if end == self._ends[-1]:
+        self._has_new = end > self._ends[-1]
+        if not self._has_new:
             return
         busy_since = (now, last.position) if was_idle else last.busy_since
         self._ends.append(end)
@@ -34,7 +35,8 @@ class Departures:
 
     def restamp(self, now: float) -> None:
         """When the last batch really left, so that CPU time is not taken for delay."""
-        self._batches[-1] = self._batches[-1]._replace(sent_at=now)
+        if self._has_new:  # Else it had only frames with no number.
+            self._batches[-1] = self._batches[-1]._replace(sent_at=now)
 
     def of(self, number: int) -> Departure | None:
         if not 0 < (at := bisect_right(self._ends, number)) < len(self._ends):

@@ -11,15 +11,24 @@ from inc_proto.protocol.sending.flows.private import FlowBlock, PrivateFlow, Seq
 from inc_proto.scheduling.redundancy import DEADLINE_RISK, DELAY_RISK, IDLE_DEADLINE_RISK
 
 _MOST_URGENT = 64  # Blocks at once. Beyond them, urgent packets queue like any other.
+# TCP ends its slow start when the delay rises by 16 ms (RFC 9406), and on a long path then takes ten
+# seconds to fill the link. So idle airtime repairs the first packets sooner than that. It is dear,
+# so it comes from an account of so many packets, which refills in so many seconds.
+_PROMPT_AIM, _PROMPT_PACKETS, _PROMPT_REFILL = 0.016, 1000, 60.0
 
 
 class DatagramFlow(PrivateFlow):
     def __init__(self, sequencing: Sequencing, rules: QueueRules) -> None:
         super().__init__(sequencing)
         key, size = sequencing.terms.datagram_key, sequencing.packet_size
+        if rules.fair and sequencing.rtt.is_of_a_long_path:
+            # A packet that waits for feedback stalls its TCP for a whole round trip.
+            rules = rules._replace(latency=rules.latency or sequencing.rtt.least)
+            self.is_insured, self.risks = True, (IDLE_DEADLINE_RISK, IDLE_DEADLINE_RISK)
         self.packets = DatagramPackets(key, size, rules)
         self.is_bulk, self._is_feed = rules.fair, bool(rules.latency) and not rules.fair
         self._is_unanswered = False
+        self._prompt_from = -NEVER  # When that account is no longer empty.
         if rules.fair:  # The flow queues have the other half, and hurry the sparse ones.
             self.delay_aim = (rules.latency or FAIR_LATENCY) / 2
         elif rules.latency:
@@ -49,7 +58,10 @@ class DatagramFlow(PrivateFlow):
             sequencing.next += 1
             # A receiver gives up a packet only for a later one, so the window's last must come.
             due = NEVER if sequencing.next == sequencing.limit else packet.due
-            self._recent.add([packet.payload], packet.born, due)
+            # A fair queue stands by design, and that wait must not cut every block short.
+            self._recent.add([packet.payload], now if self.is_bulk else packet.born, due)
+        spent = len(packets) * _PROMPT_REFILL / _PROMPT_PACKETS
+        self._prompt_from = min(max(self._prompt_from, now - _PROMPT_REFILL) + spent, now + 1)
         self.ended = self.packets.ended
         return [packet.payload for packet in packets]
 
@@ -58,6 +70,9 @@ class DatagramFlow(PrivateFlow):
         return answers or self._is_feed
 
     def review(self, now: float) -> bool:
+        if self.is_insured and self.latency:
+            is_prompt = self.has_ample_airtime and now > self._prompt_from
+            self.delay_aim = _PROMPT_AIM if is_prompt else self.latency
         if (end := self._recent.expire(now)) is not None:
             self._release(end)
             self.packets.give_up_below(end - self.sequencing.first)

@@ -91,6 +91,7 @@ class PrivateFlow(Flow):
     delay_aim = 0.05
     is_bulk = True  # Airtime matters more to it than a round trip of a short path.
     risks = DELAY_RISK, DELAY_RISK  # Of a packet's miss: on a busy link, and on an idle one.
+    is_insured = False  # Its long blocks, whose safety is cheap, are made safe on a full link too.
     trusts_feedback = False  # For now, blocks would do no better than the paper's operations.
     may_cut_short = True  # A short packet wastes part of a slot, so the coder asks for few.
 
@@ -114,7 +115,7 @@ class PrivateFlow(Flow):
     @property
     def oldest_born(self) -> float:
         """Of its packets that have yet to arrive and are in no block."""
-        return self._recent.born(max(self.sequencing.decoded, self._blocked_to))
+        return self._recent.born(self._unblocked)
 
     def finish(self) -> None:
         self.finishing = True
@@ -129,13 +130,15 @@ class PrivateFlow(Flow):
     def requests(self, listening: Listening, idle: bool, now: float) -> Iterator[Request]:
         """On a busy link, it spends on safety only while it keeps up, and has airtime to spare."""
         keeps_up = idle or not self.waiting
-        if keeps_up and now >= self.due():
+        if (keeps_up or self._insures(self._unblocked, self.sequencing.next)) and now >= self.due():
             self._make_blocks(listening, idle, now)
         if idle and self.has_ample_airtime and listening[self.sequencing.flow].is_lossy:
             for block in self._blocks:
                 block.use_idle_airtime()
         yield from ((block, False) for block in self._blocks)
-        yield from ((block, True) for block in self._blocks if keeps_up or block.is_urgent)
+        for block in self._blocks:
+            if keeps_up or block.is_urgent or self._insures(block.first, block.end):
+                yield block, True
 
     def due(self) -> float:
         """When its oldest packet that is in no block runs short of time."""
@@ -163,14 +166,20 @@ class PrivateFlow(Flow):
                     block.count(hearing, 1)  # The frames that it heard were not independent.
         self._blocks = unfinished
 
+    @property
+    def _unblocked(self) -> int:
+        return max(self.sequencing.decoded, self._blocked_to)
+
+    def _insures(self, first: int, end: int) -> bool:
+        return self.is_insured and end - first > ACK_EVERY
+
     def _release(self, end: int) -> None:
         self._blocked_to = max(self._blocked_to, end)
         self.sequencing.queues.release(self.sequencing.flow, end)
 
     def _make_blocks(self, listening: Listening, idle: bool, now: float) -> None:
-        flow, end = self.sequencing.flow, self.sequencing.next
-        first = max(self.sequencing.decoded, self._blocked_to)
-        if self.is_bulk and not idle and end - first > ACK_EVERY:
+        flow, first, end = self.sequencing.flow, self._unblocked, self.sequencing.next
+        if self.is_bulk and not (idle or self.is_insured) and end - first > ACK_EVERY:
             return  # So many gain more from being coded with the traffic that fills the link.
         risks = [block_risk(end - first, listening[flow], risk) for risk in self.risks]
         hearing, outstanding = self.sequencing.queues.outstanding(flow)

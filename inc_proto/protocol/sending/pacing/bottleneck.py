@@ -26,6 +26,7 @@ _FIRST_FRAMES = 32  # In a round, until a rate has been measured.
 _TARGET_FRAMES = 2
 _SHORT_QUEUE = 0.015  # Longer sees more of the peak at the start, and gives way later.
 _MOST_JITTER = 0.005  # A greater change of delay from round to round is a queue's doing.
+_DRIFT = 1 / 64  # Of a round trip. A long path's delay wanders so far with no queue at all.
 _DRAIN_EVERY = 5.0  # So often the queue is emptied for a moment, to see the bare delay again.
 _LEAST_GAIN = 1 / 64
 
@@ -59,10 +60,9 @@ class Bottleneck:
         self._guess, self._queue_model = self.rate, QueueModel()
         self._last: _Point | None = None  # The frame that waited least in the last round ...
         self._best: _Point | None = None  # ... and so far in this one.
-        self._round_ends = self._jitter = self._reception = 0.0
-        self._probe = self._horizon  # How much more than the target may be queued, to find more.
+        self._round_ends = self._jitter = self._reception = self._round_trip = 0.0
+        self._probe = self._horizon  # How long a queue may grow meanwhile, to find more.
         self._alarm: _Alarm | None = None
-        self._is_near = True
 
     @property
     def is_measured(self) -> bool:
@@ -79,7 +79,7 @@ class Bottleneck:
     @property
     def target(self) -> float:
         frames = _TARGET_FRAMES * self._frame_cost / self.rate
-        return max(frames, 2 * self._jitter, self.least_target)
+        return max(frames, 2 * self._jitter, _DRIFT * self._round_trip, self.least_target)
 
     def pace(self, sent: int, now: float) -> float:
         """`sent` is all bytes on the medium so far."""
@@ -89,7 +89,7 @@ class Bottleneck:
             predicted = max(predicted, queue + (sent - position) / self.rate - (now - sent_at))
         is_draining = self._alarm is None and now % _DRAIN_EVERY < self._horizon
         aim = max(self.target - self.burst, 0) if self._gives_way else self.target
-        aim = self._probe + (-self.target if is_draining else aim)
+        aim = self._probe - self.target if is_draining else max(aim, self._probe)
         gain = exp(min((aim - predicted) / self._horizon, 1))
         pace = self.rate * max(gain, _LEAST_GAIN)
         if self.burst and predicted < self._horizon and not is_draining:
@@ -126,7 +126,8 @@ class Bottleneck:
     @property
     def _has_short_queue(self) -> bool:
         """Bulk data gives way to that, unless reports are so old that it would oscillate."""
-        return bool(self.burst) and self._is_near and self.target < self.queue < _SHORT_QUEUE
+        is_near = self._round_trip < 2 * self._horizon
+        return bool(self.burst) and is_near and self.target < self.queue < _SHORT_QUEUE
 
     @property
     def _gives_way(self) -> bool:
@@ -137,7 +138,7 @@ class Bottleneck:
 
     def _end_round(self, earlier: _Point, point: _Point, now: float) -> bool:
         (sent_at, position, (busy_at, busy_from)), queue = point
-        growth, self._is_near = queue - earlier.queue, now - sent_at < 2 * self._horizon
+        growth, self._round_trip = queue - earlier.queue, now - sent_at - queue
         self._jitter += (min(abs(growth), _MOST_JITTER) - self._jitter) / (2 * _MEMORY)
         size, sending = position - earlier.frame.position, sent_at - earlier.frame.sent_at
         delivered = self._reception * size / max(sending + growth, _ROUND / 4)
@@ -164,13 +165,11 @@ class Bottleneck:
     def _follow_peak(self, queue: float) -> None:
         """The start probes until it has pushed other flows aside. Later, only an idle link does."""
         is_lossy = self._reception < 1
-        if (
-            queue > (_SHORT_QUEUE if self._has_short_queue and not self._peak else self.target)
-            or is_lossy
-        ):
+        is_pushing = self._has_short_queue and not self._peak
+        if is_lossy or (queue > self.target and not is_pushing):
             self._probe = 0.0
         elif queue < self.target / 2:
-            self._probe = min(2 * self._probe + self.target / 4, self._horizon)
+            self._probe = min(2 * self._probe + self.target / 2, self._horizon)
         if (queue > self._horizon or is_lossy) and self.rate < self._peak / 2:
             self._peak = self.rate  # The link itself has slowed.
         elif self.is_measured and (self._peak or not self._probe):
@@ -190,6 +189,8 @@ class Bottleneck:
         earlier, alarm.latest = alarm.latest, delivered
         if len(alarm.first) < _MEMORY // 2:
             alarm.first.append(delivered)
+        elif alarm.pause_ends is None and delivered > 2 * max(alarm.first):
+            alarm.first = [delivered]  # The sender was nearly idle then, so those tell nothing.
         elif alarm.pause_ends is None:
             alarm.held = min(max(alarm.first), delivered)
             longest = 2 * self._round_at(alarm.held)

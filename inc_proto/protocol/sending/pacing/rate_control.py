@@ -12,7 +12,9 @@ from inc_proto.protocol.sending.pacing.bottleneck import Bottleneck
 from inc_proto.protocol.sending.pacing.pacer import WEIGHED_FRAME_TIME
 from inc_proto.protocol.sending.peer import Peer
 
-_FIRST_WINDOW = 16  # Frames of bulk data. It triples each round trip, until a rate is measured.
+# Frames of bulk data, and how they multiply each round trip until a rate is measured. Faster growth
+# fills a long path sooner, and overflows its queue by more.
+_FIRST_WINDOW, _GROWTH = 16, 2.5
 # Reception below this share of a receiver's best is taken for overflow or a policer, until slowing
 # down proves not to help. Nearer to 1 wastes less on one, and reacts to more fades.
 _ADDED_LOSS = 0.8
@@ -144,8 +146,8 @@ class FoundRate(_OnANetwork):
         """A feed has a rate of its own, and cannot wait for a slow start."""
         if self._model.is_measured or not self._active or self._latency() < NEVER:
             return sys.maxsize
-        growth = 1 if self._model.is_congested else 3
-        return _FIRST_WINDOW + (growth * self._model.delivered - sent) // self._frame_cost
+        growth = 1 if self._model.is_congested else _GROWTH
+        return _FIRST_WINDOW + int(growth * self._model.delivered - sent) // self._frame_cost
 
     def _reception(self, peer: Peer, sample: Sample) -> float:
         share = sample.heard / sample.passed
