@@ -11,9 +11,9 @@ from inc_proto.protocol.sending.flows.private import FlowBlock, PrivateFlow, Seq
 from inc_proto.scheduling.redundancy import DEADLINE_RISK, DELAY_RISK, IDLE_DEADLINE_RISK
 
 _MOST_URGENT = 64  # Blocks at once. Beyond them, urgent packets queue like any other.
-# TCP ends its slow start when the delay rises by 16 ms (RFC 9406), and on a long path then takes ten
-# seconds to fill the link. So idle airtime repairs the first packets sooner than that. It is dear,
-# so it comes from an account of so many packets, which refills in so many seconds.
+# TCP ends its slow start when the delay rises by 16 ms (RFC 9406), and on a long path it then takes
+# ten seconds to fill the link. So idle airtime repairs the first packets sooner than that. This is
+# dear, so it comes from an account of so many packets, which refills in so many seconds.
 _PROMPT_AIM, _PROMPT_PACKETS, _PROMPT_REFILL = 0.016, 1000, 60.0
 
 

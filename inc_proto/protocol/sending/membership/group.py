@@ -81,7 +81,7 @@ class Membership:
         usable &= usable if self._settings.repair else ~Feature.REPAIR
         # Spaced by the size of the group, so that its ACKs stay under 5% of the airtime. A network
         # may be Wi-Fi, where a tiny frame takes a third as long as a full one.
-        spacing = 10 if self._medium.capabilities.congestible else 4
+        spacing = 14 if self._medium.capabilities.congestible else 4
         ack_every = max(ACK_EVERY, spacing * len(self.handshakes))
         terms = handshake.negotiate(join, number, usable, ack_every)
         if not terms.extended and self._settings.packet_size < MIN_PACKET_SIZE:
