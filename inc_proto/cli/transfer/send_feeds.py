@@ -6,6 +6,7 @@ import contextlib
 import os
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict, astuple, fields
+from typing import Any
 
 from inc_proto.cli import options
 from inc_proto.cli.output import complain, inform, print_table
@@ -63,10 +64,10 @@ class Feeds:
             await send_files()
             return
         async with contextlib.AsyncExitStack() as entered:
-            entered.enter_context(contextlib.suppress(DeliveryError))  # Each is in `failures`.
+            entered.push_async_exit(self._close)
             for names in self._audiences():
                 feed = Feed(sender, names, latency=self._latency)
-                self._feeds.append(await entered.enter_async_context(feed))
+                self._feeds.append(await feed.__aenter__())
             self._listen(entered)
             work = [self._watch(feed) for feed in self._feeds]
             if self._with_files:
@@ -93,6 +94,13 @@ class Feeds:
                     for name, counts in self._counts().items()
                 ),
             )
+
+    async def _close(self, *raised: Any) -> None:
+        """All at once, as each takes a round trip."""
+        closing = (feed.__aexit__(*raised) for feed in self._feeds)
+        for outcome in await asyncio.gather(*closing, return_exceptions=True):
+            if isinstance(outcome, BaseException) and not isinstance(outcome, DeliveryError):
+                raise outcome  # A DeliveryError is in `failures` already.
 
     def _counts(self) -> dict[str, SentCounts]:
         counts = {name: each for feed in self._feeds for name, each in feed.counts.items()}
